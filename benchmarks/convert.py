@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measure import in_new_process, resident_bytes, seconds, show
-from hdcov_dask.engine.convert import convert
+from hdcov_dask.tools.convert import convert
 
 
 def write_table(path: Path, n_samples: int, n_features: int, *, wide: bool) -> None:

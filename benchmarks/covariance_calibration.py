@@ -6,8 +6,9 @@ import numpy as np
 
 import hdcov_dask as hd
 from hdcov_dask.analyses.methods import METHODS
+from hdcov_dask.core.design import Design
+from hdcov_dask.maths.nulls import batch_sizes, draw_grams
 from hdcov_dask.maths.scatter import Scatter
-from hdcov_dask.maths.wishart import batch_sizes, draw_grams
 
 REPLICATIONS = 10_000
 TESTS = [(hypothesis, method) for hypothesis in METHODS for method in METHODS[hypothesis]]
@@ -36,7 +37,7 @@ def rejections(sizes: list[int], p: int, spikes: list[float]) -> dict[tuple[str,
         grams = draw_grams(rng, count, len(codes), p - len(spikes))
         if spikes:
             grams += spikes[0] * draw_grams(rng, count, len(codes), len(spikes))
-        scatter = Scatter(grams, codes, p)
+        scatter = Scatter(grams, Design.of(codes), p)
         for hypothesis, name in rates:
             method = METHODS[hypothesis][name]
             pvalues = (method.tail(scatter, z).value for z in method.statistic(scatter).value)

@@ -11,7 +11,7 @@ from covtest.methods import hypothesis_identity as peer
 import hdcov_dask as hd
 from benchmarks.measure import best_seconds, seconds, show
 from hdcov_dask.analyses.covariance import DIAGONAL_METHODS, IDENTITY_METHODS, SPHERICITY_METHODS
-from hdcov_dask.maths.arrays import Floats
+from hdcov_dask.core.types import Floats
 
 
 def noise(n_samples: int, n_features: int) -> Floats:

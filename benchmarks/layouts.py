@@ -9,14 +9,14 @@ import zarr
 
 from benchmarks.measure import run_parts, show
 from benchmarks.stores import footprint, stored
-from hdcov_dask.engine.simulate import simulate
+from hdcov_dask.tools.simulate import simulated
 
 LIMIT = "400 MB"
 
 
 def by_sample() -> None:
     """The same 1.6 GB, in 100 chunks of one sample and in chunks of features."""
-    with stored(simulate(100, 4_000_000)) as path:
+    with stored(simulated(100, 4_000_000)) as path:
         other = path.with_name("by_sample.zarr")
         values = zarr.open_array(path / "data")[...]
         zarr.create_array(other, data=np.asarray(values), chunks=(1, 4_000_000))

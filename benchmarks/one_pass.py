@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 import hdcov_dask as hd
 from benchmarks.measure import best_seconds, run_parts, show
 from benchmarks.stores import footprint, stored
-from hdcov_dask.engine.simulate import simulate
+from hdcov_dask.tools.simulate import simulated
 
 PRODUCT_WIDTHS = (500, 2000, 10_000)
 
@@ -44,7 +44,7 @@ def bare_products(n: int, p: int, width: int) -> None:
 
 
 def speed(n: int, p: int, *, over_dask: str, over_floor: str) -> None:
-    with stored(simulate(n, p)) as path:
+    with stored(simulated(n, p)) as path:
         times = best_seconds(
             {
                 "pass": lambda: hd.summarize(path),
@@ -75,7 +75,7 @@ def speed(n: int, p: int, *, over_dask: str, over_floor: str) -> None:
 def memory() -> None:
     peaks = []
     for p in (1_000_000, 10_000_000):
-        with stored(simulate(100, p)) as path:
+        with stored(simulated(100, p)) as path:
             used = footprint(path, structures=[hd.Diagonal()])
         show(f"N = 100, p = {p:,}: peak resident, MB", used.resident, "700")
         show("  working memory over its prediction", used.working / used.predicted, "1")

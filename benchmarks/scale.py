@@ -9,16 +9,17 @@ import xarray as xr
 import hdcov_dask as hd
 from benchmarks.measure import best_seconds, resident_bytes, run_parts, seconds, show
 from benchmarks.stores import footprint, stored
+from hdcov_dask.core.design import Design
 from hdcov_dask.engine.reading import open_reading
-from hdcov_dask.engine.simulate import simulate
 from hdcov_dask.engine.summarize import plan_summary
+from hdcov_dask.tools.simulate import simulated
 
 BILLION = 10**9
 
 
 def beyond_memory() -> None:
     """100 x 5e7 genotypes, which are 40 GB in float64."""
-    with stored(simulate(100, 50_000_000, dtype="int8")) as path:
+    with stored(simulated(100, 50_000_000, dtype="int8")) as path:
         used = footprint(path)
     show("100 x 5e7 int8 genotypes, s", used.seconds)
     show("  peak resident, MB", used.resident, "1,000")
@@ -26,14 +27,14 @@ def beyond_memory() -> None:
 
 
 def billion_null() -> None:
-    summary = _reduce_billion(simulate(30, BILLION, chunk_features=250_000))
+    summary = _reduce_billion(simulated(30, BILLION, chunk_features=250_000))
     show("  p-value of identity", hd.identity_test(summary).pvalue)
     show("  p-value of sphericity", hd.sphericity_test(summary).pvalue)
 
 
 def billion_spike(spike: float = 3e7) -> None:
     """A spike that is a thirtieth of the total variance, and about as large as the noise's bias."""
-    data = simulate(30, BILLION, spikes=[spike], chunk_features=250_000)
+    data = simulated(30, BILLION, spikes=[spike], chunk_features=250_000)
     summary = _reduce_billion(data)
     # The spike's direction is constant, so a mean of many features shows the scores as drawn.
     scores = data.data[:, :1_000_000].compute().mean(axis=1, dtype=float) * BILLION**0.5
@@ -50,7 +51,11 @@ def billion_spike(spike: float = 3e7) -> None:
 
 def _reduce_billion(data: xr.DataArray) -> hd.Summary:
     def build() -> None:
-        list(plan_summary(open_reading(data), np.zeros(len(data), np.intp), []).steps(0))
+        list(
+            plan_summary(
+                open_reading(data, hd.ReadOptions()), Design.one_group(len(data)), []
+            ).steps(0)
+        )
 
     print(f"{len(data)} x 1e9, generated as it is read")
     show("  planning and building every graph, s", seconds(build), "5")
@@ -63,7 +68,7 @@ def _reduce_billion(data: xr.DataArray) -> hd.Summary:
 
 def many_samples() -> None:
     for n, p in ((1000, 100_000), (5000, 40_000)):
-        with stored(simulate(n, p)) as path:
+        with stored(simulated(n, p)) as path:
             used = footprint(path)
         show(f"N = {n:,}, p = {p:,}, s", used.seconds)
         show("  working memory, MB", used.working)
@@ -73,7 +78,7 @@ def many_samples() -> None:
 def linear() -> None:
     costs = []
     for p in (300_000, 3_000_000, 30_000_000):
-        with stored(simulate(100, p, dtype="int8")) as path:
+        with stored(simulated(100, p, dtype="int8")) as path:
             costs.append(best_seconds({"": partial(hd.summarize, path)}, repeats=2)[""] / p)
         show(f"N = 100, p = {p:,}: microseconds a feature", costs[-1] * 1e6)
     show("time a feature at 100 times p", costs[-1] / costs[0], "1")

@@ -16,9 +16,9 @@ import xarray as xr
 
 import hdcov_dask as hd
 from benchmarks.measure import best_seconds, in_new_process, run_parts, show
-from hdcov_dask.engine.simulate import simulate
-from hdcov_dask.maths.arrays import Floats
-from hdcov_dask.maths.wishart import draw_grams
+from hdcov_dask.core.types import Floats
+from hdcov_dask.maths.nulls import draw_grams
+from hdcov_dask.tools.simulate import simulated
 
 N_RESAMPLES = 9999
 N_COMPONENTS = 5
@@ -62,7 +62,7 @@ def permutations(n_samples: int = 200) -> None:
 def write_store(folder: str, n_features: int) -> Path:
     """Write 100 samples with five spikes, in float32 chunks of 4 MB."""
     path = Path(folder, f"{n_features}.zarr")
-    data = simulate(100, n_features, spikes=[n_features / 2**j for j in range(N_COMPONENTS)])
+    data = simulated(100, n_features, spikes=[n_features / 2**j for j in range(N_COMPONENTS)])
     data.drop_vars("sample").rename("data").to_zarr(path, consolidated=False)
     return path
 

@@ -24,7 +24,7 @@ from threadpoolctl import threadpool_limits
 
 import hdcov_dask as hd
 from hdcov_dask.analyses.pca import METHODS
-from hdcov_dask.maths.arrays import Floats
+from hdcov_dask.core.types import Floats
 
 Row: TypeAlias = dict[str, str]
 

@@ -12,8 +12,8 @@ import xarray as xr
 
 import hdcov_dask as hd
 from benchmarks.measure import in_new_process, resident_bytes, seconds
-from hdcov_dask.engine.inspection import inspect
-from hdcov_dask.engine.simulate import write_simulation
+from hdcov_dask.tools.inspect import inspect
+from hdcov_dask.tools.simulate import write_simulation
 
 
 @contextmanager

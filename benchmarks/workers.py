@@ -8,16 +8,16 @@ from functools import partial
 from pathlib import Path
 
 import dask
-import numpy as np
 from distributed import Client, LocalCluster
 
 import hdcov_dask as hd
 from benchmarks.measure import best_seconds, run_parts, seconds, show
 from benchmarks.stores import stored
+from hdcov_dask.core.design import Design
 from hdcov_dask.engine.reading import open_reading
-from hdcov_dask.engine.simulate import simulate
+from hdcov_dask.engine.schedule.tasks import merge
 from hdcov_dask.engine.summarize import plan_summary
-from hdcov_dask.engine.tasks import merge
+from hdcov_dask.tools.simulate import simulated
 
 SLAB_BYTES = 256 * 2**20
 NETWORK = 1.25e9
@@ -42,7 +42,7 @@ def summarize_on(scheduler: Client | str, path: Path) -> None:
 
 
 def speedup() -> None:
-    with stored(simulate(100, 10_000_000)) as path, cluster(1) as one, cluster(2) as two:
+    with stored(simulated(100, 10_000_000)) as path, cluster(1) as one, cluster(2) as two:
         schedulers: dict[str, Client | str] = {"one": one, "two": two, "threads": "threads"}
         times = best_seconds({k: partial(summarize_on, s, path) for k, s in schedulers.items()}, 3)
     show("100 x 1e7 on one single-thread worker, s", times["one"])
@@ -52,7 +52,7 @@ def speedup() -> None:
 
 def projection() -> None:
     """Measure what a slab costs a worker, the client and the scheduler, and divide."""
-    with stored(simulate(8, 6400, chunk_features=100)) as path, cluster(1) as client:
+    with stored(simulated(8, 6400, chunk_features=100)) as path, cluster(1) as client:
         summarize_on(client, path)
         start = time.process_time()  # the scheduler runs in this process, beside the client
         for _ in range(5):
@@ -61,10 +61,10 @@ def projection() -> None:
     show("scheduler and client, ms a slab", task * 1e3)
 
     for n in (100, 1000):
-        with stored(simulate(n, SLAB_BYTES // (4 * n))) as path:
+        with stored(simulated(n, SLAB_BYTES // (4 * n))) as path:
             summarize_on("sync", path)
             slab = seconds(partial(summarize_on, "sync", path))
-            job = plan_summary(open_reading(path), np.zeros(n, np.intp), [])
+            job = plan_summary(open_reading(path, hd.ReadOptions()), Design.one_group(n), [])
         result = [reduction.start() for reduction in job.reductions]
         adding = best_seconds({"": partial(merge, job.reductions, [result, result])})[""]
         batch = adding + len(pickle.dumps(result)) / NETWORK

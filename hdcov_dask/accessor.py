@@ -7,9 +7,9 @@ from typing import Any
 import hdcov_dask
 
 _ANALYSES = (
-    "cluster", "convert", "count_spikes", "diagonal_test", "identity_test", "mean_test", "pca",
-    "plan_sphericity", "report", "sphericity_test", "structure_test", "summarize",
-    "trace_of_square", "trace_powers",
+    "cluster", "convert", "count_spikes", "diagonal_test", "identity_test", "inspect",
+    "mean_test", "pca", "plan_sphericity", "report", "sphericity_test", "structure_test",
+    "summarize", "trace_of_square", "trace_powers",
 )  # fmt: skip
 
 

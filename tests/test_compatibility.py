@@ -11,7 +11,7 @@ from scipy import stats
 
 import hdcov_dask as hd
 from hdcov_dask.cli import main
-from hdcov_dask.engine import tasks
+from hdcov_dask.engine.schedule import tasks
 from hdcov_dask.summary import uncentred_gram
 
 STORED = Path(__file__).parent / "stored"

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import hdcov_dask as hd
-from hdcov_dask.engine.simulate import simulate, write_simulation
+from hdcov_dask.tools.simulate import simulated, write_simulation
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("deploy/**/*.md"))]
@@ -24,7 +24,7 @@ def reader_has(tmp_path, monkeypatch):
     """Lay out the files and names that the examples take to be the reader's own."""
     monkeypatch.chdir(tmp_path)
     rng, names = np.random.default_rng(0), [f"S{number}" for number in range(8)]
-    write_simulation(simulate(40, 2000, spikes=[200], n_groups=2), "data.zarr")
+    write_simulation(simulated(40, 2000, spikes=[200], n_groups=2), "data.zarr")
     counts = pd.DataFrame(rng.poisson(50, (100, 8)), [f"gene{n}" for n in range(100)], names)
     counts.to_csv("counts.tsv.gz", sep="\t")
     pd.Series(list("ab") * 4, names, name="group").to_csv("labels.csv", index_label="sample")

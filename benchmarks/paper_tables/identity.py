@@ -20,9 +20,10 @@ from benchmarks.paper_tables.populations import (
 )
 from benchmarks.paper_tables.tables import Cell, Row, Table
 from hdcov_dask.analyses.methods import METHODS
-from hdcov_dask.maths.arrays import Floats
-from hdcov_dask.maths.contrasts import QIAN
+from hdcov_dask.core.design import Design
+from hdcov_dask.core.types import Floats
 from hdcov_dask.maths.scatter import Scatter
+from hdcov_dask.maths.trace_powers import QIAN
 
 Spectrum: TypeAlias = Callable[[int, int], Floats]
 """The variances, given n and p."""
@@ -59,7 +60,7 @@ class Rejections(Table):
     def is_quick(self, row: Row) -> bool:
         return row["n"] <= 100
 
-    def simulate(self, row: Row, replications: int, rng: np.random.Generator) -> dict[str, Cell]:
+    def simulated(self, row: Row, replications: int, rng: np.random.Generator) -> dict[str, Cell]:
         cells = {}
         for method, z in self.statistics(row, self.spectrum, replications, rng).items():
             pvalues = 2 * special.ndtr(-np.abs(z)) if self.two_sided else special.ndtr(-z)
@@ -74,7 +75,7 @@ class Rejections(Table):
         kurtosis = self.distribution.kurtosis * self.kurtosis_known
         draws: dict[str, list[Floats]] = {name: [] for name in row if name not in self.keys}
         for grams in draw_gram_batches(rng, replications, n + 1, self.distribution, spectrum(n, p)):
-            scatter = Scatter(grams, np.zeros(n + 1, dtype=np.intp), p)
+            scatter = Scatter(grams, Design.one_group(n + 1), p)
             for name, values in draws.items():
                 method = METHODS["identity"][name]
                 printed = self.printed_qian and name == "qian"
@@ -86,7 +87,7 @@ class Rejections(Table):
 class AdjustedPower(Rejections):
     """Fisher's power study, which takes each critical value from a simulation of the null."""
 
-    def simulate(self, row: Row, replications: int, rng: np.random.Generator) -> dict[str, Cell]:
+    def simulated(self, row: Row, replications: int, rng: np.random.Generator) -> dict[str, Cell]:
         null = self.statistics(row, _ones, replications, rng)
         cells = {}
         for method, z in self.statistics(row, self.spectrum, replications, rng).items():

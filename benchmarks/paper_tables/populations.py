@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdcov_dask.maths.arrays import Floats
-from hdcov_dask.maths.wishart import batch_sizes, draw_grams
+from hdcov_dask.core.types import Floats
+from hdcov_dask.maths.nulls import batch_sizes, draw_grams
 
 
 @dataclass(frozen=True)

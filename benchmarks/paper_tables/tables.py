@@ -9,7 +9,7 @@ from typing import ClassVar, TypeAlias
 
 import numpy as np
 
-from hdcov_dask.maths.arrays import Floats, Mask
+from hdcov_dask.core.types import Floats, Mask
 
 Row: TypeAlias = dict[str, float]
 
@@ -77,5 +77,5 @@ class Table(ABC):
         return True
 
     @abstractmethod
-    def simulate(self, row: Row, replications: int, rng: np.random.Generator) -> dict[str, Cell]:
+    def simulated(self, row: Row, replications: int, rng: np.random.Generator) -> dict[str, Cell]:
         """Run the row's experiment, and compare each column."""

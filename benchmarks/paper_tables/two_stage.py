@@ -10,7 +10,7 @@ import hdcov_dask as hd
 from benchmarks.paper_tables.populations import NORMAL, Distribution, chi_square, padded
 from benchmarks.paper_tables.tables import Cell, Row, Table
 from hdcov_dask.analyses.planning import required_samples
-from hdcov_dask.maths.arrays import Floats
+from hdcov_dask.core.types import Floats
 
 _THEIR_REPLICATIONS = 1000
 
@@ -35,7 +35,7 @@ class TwoStage(Table):
     leading: Callable[[int], list[float]]
     """The variances that are not 1, given p."""
 
-    def simulate(self, row: Row, replications: int, rng: np.random.Generator) -> dict[str, Cell]:
+    def simulated(self, row: Row, replications: int, rng: np.random.Generator) -> dict[str, Cell]:
         p, design = int(row["p"]), self.design
         variances = padded(self.leading(p), p)
         trials = [self._trial(int(row["m"]), variances, rng) for _ in range(replications)]

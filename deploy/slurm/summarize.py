@@ -7,7 +7,7 @@ from dask_jobqueue.slurm import SLURMCluster
 from distributed import Client
 
 import hdcov_dask as hd
-from hdcov_dask.storage import check_target
+from hdcov_dask.core.storage import check_target
 
 LOOPBACK = "127.0.0.1:0"
 

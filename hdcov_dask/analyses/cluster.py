@@ -10,10 +10,10 @@ import xarray as xr
 from hdcov_dask.analyses.collect import collect
 from hdcov_dask.analyses.resampling import Seed, generator
 from hdcov_dask.analyses.results import html_card, text_card
-from hdcov_dask.errors import InputError, check_between, check_count, warn
-from hdcov_dask.inputs.sources import Data, SampleDim
+from hdcov_dask.core.errors import InputError, check_between, check_count, warn
+from hdcov_dask.core.options import Data, SampleDim
+from hdcov_dask.core.types import Ints
 from hdcov_dask.maths import splitting
-from hdcov_dask.maths.arrays import Ints
 from hdcov_dask.summary import Summary
 
 if TYPE_CHECKING:

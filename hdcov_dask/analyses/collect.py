@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hdcov_dask.core.design import Design
+from hdcov_dask.core.options import Data, Groups, ReadOptions, SampleDim
+from hdcov_dask.core.samples import labelled_samples
+from hdcov_dask.engine.compute.structures import Structure
 from hdcov_dask.engine.reading import open_reading
-from hdcov_dask.engine.structures import Structure
 from hdcov_dask.engine.summarize import summarize, summarize_reading
-from hdcov_dask.inputs.groups import Grouping, Groups, resolve_groups
-from hdcov_dask.inputs.joining import stacked
-from hdcov_dask.inputs.sources import Data, SampleDim, open_matrix
-from hdcov_dask.samples import labelled_samples
+from hdcov_dask.matrix.joining import stacked
+from hdcov_dask.readers import open_matrix
+from hdcov_dask.readers.groups import resolve_groups
 from hdcov_dask.summary import Summary, is_saved_summary, load_summary
 
 
@@ -23,7 +25,7 @@ def collect(
     sample_dim: SampleDim = None,
     groups: Groups = None,
     structures: Sequence[Structure] = (),
-) -> tuple[Summary, Grouping]:
+) -> tuple[Summary, Design]:
     """Return the summary of `data`, reading it once if it is not one, and its groups."""
     if is_saved_summary(data):
         data = load_summary(data)
@@ -34,10 +36,10 @@ def collect(
 
 def collect_two(
     first: Data, second: Data, *, names: tuple[Hashable, Hashable], **options: Any
-) -> tuple[Summary, Grouping]:
+) -> tuple[Summary, Design]:
     """Return the summary of two sets of samples over the same features, and which is which."""
-    running = {name: options.pop(name, None) for name in ("strict", "checkpoint", "progress")}
-    reading = open_reading(first, **options)
+    running = {name: options.pop(name, None) for name in ("checkpoint", "progress")}
+    reading = open_reading(first, ReadOptions(**options))
     other = open_matrix(second, reading.opening)
     matrix = stacked(reading.matrix, other)
     codes = np.repeat([0, 1], [reading.matrix.n_samples, other.n_samples])
@@ -52,4 +54,5 @@ def collect_two(
         matrix=replace(matrix, samples=samples),
         preparation=replace(reading.preparation, n_samples=len(codes)),
     )
-    return summarize_reading(both, codes, {}, **running), Grouping(codes, names)
+    design = Design(codes, names)
+    return summarize_reading(both, design, **running), design

@@ -14,14 +14,14 @@ from hdcov_dask.analyses.methods import METHODS
 from hdcov_dask.analyses.pooling import make_result, pooled_scatter
 from hdcov_dask.analyses.resampling import Seed, generator
 from hdcov_dask.analyses.results import TestResult
-from hdcov_dask.engine.structures import Diagonal
-from hdcov_dask.errors import InputError, check_between, check_choice, check_count, warn
-from hdcov_dask.inputs.groups import Grouping, Groups
-from hdcov_dask.inputs.sources import Data, SampleDim
+from hdcov_dask.core.design import Design
+from hdcov_dask.core.errors import InputError, check_between, check_choice, check_count, warn
+from hdcov_dask.core.options import Data, Groups, SampleDim
+from hdcov_dask.engine.compute.structures import Diagonal
 from hdcov_dask.maths.scatter import Scatter
 from hdcov_dask.maths.statistics import srivastava_diagonal
 from hdcov_dask.summary import Summary, require_term
-from hdcov_dask.terms import MOMENTS
+from hdcov_dask.summary.terms import MOMENTS
 
 IDENTITY_METHODS = tuple(METHODS["identity"])
 SPHERICITY_METHODS = tuple(METHODS["sphericity"])
@@ -157,11 +157,11 @@ def diagonal_test(
     """
     check_choice("method", method, DIAGONAL_METHODS)
     structures = [Diagonal()] if method == "ecdm" else []
-    summary, grouping = collect(data, sample_dim=sample_dim, groups=groups, structures=structures)
+    summary, design = collect(data, sample_dim=sample_dim, groups=groups, structures=structures)
     key, spelled = (Diagonal().key, "hd.Diagonal()") if structures else (MOMENTS, "")
-    term = require_term(summary, key, grouping.codes, need="The diagonal test", spelled=spelled)
+    term = require_term(summary, key, design, need="The diagonal test", spelled=spelled)
     total, squares = map(float, term.sums[:2])
-    scatter = pooled_scatter(summary, grouping.codes)
+    scatter = pooled_scatter(summary, design)
     if total > 0 and not sys.float_info.min < squares < math.inf:
         raise InputError(
             "The diagonal test needs the fourth powers of the variances, which are beyond the "
@@ -169,7 +169,7 @@ def diagonal_test(
         )
     if method == "ecdm":
         return scales_test(
-            summary, grouping, hypothesis="diagonal", total=total, rank_one_squares=squares
+            summary, design, hypothesis="diagonal", total=total, rank_one_squares=squares
         )
     statistic = srivastava_diagonal(scatter, total, squares)
     return make_result(scatter, statistic, hypothesis="diagonal", method=method)
@@ -195,10 +195,10 @@ class _Test:
         elif check_between("kurtosis", self.kurtosis, -math.inf, math.inf) < -2:
             raise InputError(f"No distribution has excess kurtosis below -2, got {self.kurtosis}.")
 
-    def run(self, summary: Summary, grouping: Grouping) -> TestResult:
+    def run(self, summary: Summary, design: Design) -> TestResult:
         method, asymptotic = METHODS[self.hypothesis][self.method], self.calibration == "asymptotic"
-        scatter = pooled_scatter(summary, grouping.codes)
-        refuse_standardized(summary, grouping.codes, need=f"The {self.hypothesis} test")
+        scatter = pooled_scatter(summary, design)
+        refuse_standardized(summary, design, need=f"The {self.hypothesis} test")
         method.check(scatter, name=self.method, asymptotic=asymptotic)
 
         with np.errstate(over="ignore", invalid="ignore"):  # TestResult refuses what is not finite
@@ -225,13 +225,13 @@ class _Test:
 
     def _kurtosis(self, summary: Summary, scatter: Scatter) -> float:
         if self.kurtosis == "estimate":
-            return estimate_kurtosis(summary, scatter.codes)
+            return estimate_kurtosis(summary, scatter.design)
         return float(self.kurtosis)
 
     def _doubt_normality(self, summary: Summary, scatter: Scatter, value: float) -> None:
         """Warn if the data's own kurtosis would move the p-value across 0.05."""
         method = METHODS[self.hypothesis][self.method]
-        kurtosis = evident_kurtosis(summary, scatter.codes)
+        kurtosis = evident_kurtosis(summary, scatter.design)
         plain = method.tail(scatter, value).value
         corrected = method.tail(scatter, value - method.null_mean(scatter, kurtosis)).value
         if (plain <= 0.05) != (corrected <= 0.05):

@@ -6,8 +6,8 @@ import numpy as np
 
 from hdcov_dask.analyses.pooling import make_result, pooled_scatter
 from hdcov_dask.analyses.results import TestResult
-from hdcov_dask.errors import InputError
-from hdcov_dask.inputs.groups import Grouping
+from hdcov_dask.core.design import Design
+from hdcov_dask.core.errors import InputError
 from hdcov_dask.maths.statistics import ecdm_known, ecdm_scales
 from hdcov_dask.summary import Summary
 
@@ -15,7 +15,7 @@ from hdcov_dask.summary import Summary
 @np.errstate(over="ignore")  # TestResult refuses what is not finite
 def known_test(
     summary: Summary,
-    grouping: Grouping,
+    design: Design,
     *,
     hypothesis: str,
     norm_sum: float,
@@ -27,20 +27,20 @@ def known_test(
             f"The squares of the known covariance add up to {trace_of_square:g}: it must not be "
             "zero, and values of extreme size must be rescaled together with the data."
         )
-    scatter = pooled_scatter(summary, grouping.codes)
+    scatter = pooled_scatter(summary, design)
     statistic = ecdm_known(scatter, norm_sum, trace_of_square)
     return make_result(scatter, statistic, hypothesis=hypothesis, method="ecdm")
 
 
 def scales_test(
     summary: Summary,
-    grouping: Grouping,
+    design: Design,
     *,
     hypothesis: str,
     total: float,
     rank_one_squares: float,
 ) -> TestResult:
     """Test a structure of unknown scales, given U and the sum of U_s^2 over its rank-one parts."""
-    scatter = pooled_scatter(summary, grouping.codes)
+    scatter = pooled_scatter(summary, design)
     statistic = ecdm_scales(scatter, total, rank_one_squares)
     return make_result(scatter, statistic, hypothesis=hypothesis, method="ecdm")

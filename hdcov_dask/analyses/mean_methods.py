@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from hdcov_dask.analyses.mean_result import MeanTestResult
-from hdcov_dask.errors import InputError, warn
+from hdcov_dask.core.errors import InputError, warn
+from hdcov_dask.core.types import Floats, Mask
 from hdcov_dask.maths import permutation, two_sample
-from hdcov_dask.maths.arrays import Floats, Mask
 from hdcov_dask.maths.components import ROUNDING, dual_eigenpairs
-from hdcov_dask.maths.pvalues import normal_tail
+from hdcov_dask.maths.nulls import normal_tail
 from hdcov_dask.maths.spikes import find_spikes, most_spikes
 from hdcov_dask.summary import Summary, uncentred_gram
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from hdcov_dask.analyses.results import TestResult, format_pvalue
-from hdcov_dask.errors import InputError, check_between
-from hdcov_dask.maths.arrays import Floats
+from hdcov_dask.core.errors import InputError, check_between
+from hdcov_dask.core.types import Floats
 from hdcov_dask.maths.two_sample import PowerCurve
 
 if TYPE_CHECKING:

@@ -16,9 +16,10 @@ from hdcov_dask.analyses.mean_methods import (
 )
 from hdcov_dask.analyses.mean_result import MeanTestResult as MeanTestResult
 from hdcov_dask.analyses.resampling import Seed, generator
-from hdcov_dask.errors import InputError, check_choice, check_count, listing
-from hdcov_dask.inputs.groups import Grouping, Groups
-from hdcov_dask.inputs.sources import Data, SampleDim, is_data
+from hdcov_dask.core.design import Design
+from hdcov_dask.core.errors import InputError, check_choice, check_count, listing
+from hdcov_dask.core.options import Data, Groups, SampleDim
+from hdcov_dask.readers import is_data
 from hdcov_dask.summary import Summary, is_saved_summary
 
 METHODS = ("permutation", "aoshima_yata", "distance")
@@ -109,7 +110,7 @@ def mean_test(
 
 def pairwise_mean_tests(
     summary: Summary,
-    grouping: Grouping,
+    grouping: Design,
     *,
     method: str = "permutation",
     origin: str = "pooled",
@@ -169,7 +170,7 @@ def _counts_of(
     return [counts[name] for name in names]
 
 
-def _collect_groups(data: Any, groups: Any, sample_dim: SampleDim) -> tuple[Summary, Grouping]:
+def _collect_groups(data: Any, groups: Any, sample_dim: SampleDim) -> tuple[Summary, Design]:
     """Read labelled data, or two stores in either of the ways that they can be given."""
     if not (groups is None or isinstance(groups, Summary) or is_data(groups)):
         return collect(data, sample_dim=sample_dim, groups=groups)
@@ -189,7 +190,7 @@ def _collect_groups(data: Any, groups: Any, sample_dim: SampleDim) -> tuple[Summ
     return collect_two(first, second, sample_dim=sample_dim, names=(one, two))
 
 
-def _pairs(summary: Summary, grouping: Grouping) -> Iterator[Pair]:
+def _pairs(summary: Summary, grouping: Design) -> Iterator[Pair]:
     codes, names = grouping.codes, grouping.names
     if len(names) < 2:
         raise InputError(

@@ -8,13 +8,19 @@ from functools import partial
 import numpy as np
 
 from hdcov_dask.analyses.pooling import require_order
-from hdcov_dask.errors import InputError, warn
+from hdcov_dask.core.errors import InputError, warn
 from hdcov_dask.maths import statistics
-from hdcov_dask.maths.contrasts import FISHER_T1, FISHER_T2, QIAN, SRIVASTAVA, Contrast
-from hdcov_dask.maths.pvalues import PValue, chi_square_tail, normal_tail, resampled_tail
+from hdcov_dask.maths.nulls import (
+    PValue,
+    batch_sizes,
+    chi_square_tail,
+    draw_grams,
+    normal_tail,
+    resampled_tail,
+)
 from hdcov_dask.maths.scatter import Scatter
 from hdcov_dask.maths.statistics import Statistic
-from hdcov_dask.maths.wishart import batch_sizes, draw_grams
+from hdcov_dask.maths.trace_powers import FISHER_T1, FISHER_T2, QIAN, SRIVASTAVA, Contrast
 
 
 @dataclass(frozen=True)
@@ -42,10 +48,10 @@ class Method:
         self, scatter: Scatter, value: float, n_resamples: int, rng: np.random.Generator
     ) -> PValue:
         """Return the p-value among Gaussian samples of the same size and groups, with Sigma = I."""
-        codes, p = scatter.codes, scatter.n_features
+        design, p = scatter.design, scatter.n_features
         n_as_large = 0
-        for count in batch_sizes(n_resamples, len(codes) ** 2):
-            null = Scatter(draw_grams(rng, count, len(codes), p), codes, p)
+        for count in batch_sizes(n_resamples, design.n_samples**2):
+            null = Scatter(draw_grams(rng, count, design.n_samples, p), design, p)
             n_as_large += int((self.statistic(null).value >= value).sum())
         return resampled_tail(n_as_large, n_resamples)
 
@@ -61,11 +67,12 @@ class _LikelihoodRatio(Method):
                 'use method="srivastava".'
             )
         # The statistic's null mean is too high by about n^3 / (36 p^2) standard deviations.
+        n_samples = scatter.design.n_samples
         enough = math.ceil(n * max(5, math.sqrt(n / 3)))
         if asymptotic and p < enough:
             warn(
                 f"The {name} test rejects too readily with fewer than {enough:,} features for "
-                f'{len(scatter.codes):,} samples, and there are {p:,}: use method="srivastava" '
+                f'{n_samples:,} samples, and there are {p:,}: use method="srivastava" '
                 'or calibration="monte_carlo".'
             )
 

@@ -7,10 +7,10 @@ from hdcov_dask.analyses.collect import collect
 from hdcov_dask.analyses.pca_result import PCAResult as PCAResult
 from hdcov_dask.analyses.pca_result import labelled_scores
 from hdcov_dask.analyses.spikes import spike_evidence
-from hdcov_dask.errors import InputError, check_choice, check_count
-from hdcov_dask.inputs.sources import Data, SampleDim
+from hdcov_dask.core.errors import InputError, check_choice, check_count
+from hdcov_dask.core.options import Data, SampleDim
+from hdcov_dask.core.types import Floats
 from hdcov_dask.maths import components
-from hdcov_dask.maths.arrays import Floats
 from hdcov_dask.summary import Summary, memo
 
 METHODS = ("noise_reduction", "cross_data_matrix", "conventional")

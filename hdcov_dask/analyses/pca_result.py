@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from hdcov_dask.analyses.results import html_card, text_card
-from hdcov_dask.engine.projection import cross_products, feature_maps
-from hdcov_dask.errors import InputError, check_count
-from hdcov_dask.inputs.groups import Groups, sample_labels
-from hdcov_dask.inputs.sources import Data, SampleDim
-from hdcov_dask.maths.arrays import Floats
+from hdcov_dask.core.errors import InputError, check_count
+from hdcov_dask.core.options import Data, Groups, SampleDim
+from hdcov_dask.core.types import Floats
+from hdcov_dask.engine.second_pass import cross_products, feature_maps
 from hdcov_dask.maths.components import Dual
+from hdcov_dask.readers.groups import sample_labels
 from hdcov_dask.summary import Summary
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ from hdcov_dask.analyses.collect import collect
 from hdcov_dask.analyses.marginals import refuse_standardized
 from hdcov_dask.analyses.results import html_card, text_card
 from hdcov_dask.analyses.traces import trace_of_square
-from hdcov_dask.errors import InputError, check_between
-from hdcov_dask.inputs.sources import Data, SampleDim
+from hdcov_dask.core.errors import InputError, check_between
+from hdcov_dask.core.options import Data, SampleDim
 
 _TITLE = "Sampling plan for the ECDM test of sphericity"
 
@@ -120,8 +120,8 @@ def plan_sphericity(
     else:
         factor, exponent = 1.0, 2 * check_between("spike_exponent", spike_exponent, 0, 0.5)
 
-    summary, grouping = collect(pilot, sample_dim=sample_dim)
-    refuse_standardized(summary, grouping.codes, need="The sphericity test")
+    summary, design = collect(pilot, sample_dim=sample_dim)
+    refuse_standardized(summary, design, need="The sphericity test")
     effect, square = factor * summary.n_features**exponent, trace_of_square(summary)
     needed = required_samples(square, effect, alpha=alpha, power=power)
     if not math.isfinite(needed):

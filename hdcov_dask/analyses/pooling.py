@@ -1,9 +1,9 @@
 """From a summary to the scatter that its covariance tests share, and back to a result."""
 
 from hdcov_dask.analyses.results import TestResult
-from hdcov_dask.errors import InputError
-from hdcov_dask.maths.arrays import Ints
-from hdcov_dask.maths.pvalues import PValue, normal_tail
+from hdcov_dask.core.design import Design
+from hdcov_dask.core.errors import InputError
+from hdcov_dask.maths.nulls import PValue, normal_tail
 from hdcov_dask.maths.scatter import Scatter
 from hdcov_dask.maths.statistics import Statistic
 from hdcov_dask.summary import Summary, memo
@@ -12,10 +12,10 @@ _VARIANCE_RANGE = 1e120
 """Mean variances between its inverse and itself have squares that float64 can add up."""
 
 
-def pooled_scatter(summary: Summary, codes: Ints) -> Scatter:
+def pooled_scatter(summary: Summary, design: Design) -> Scatter:
     """Return the scatter within groups. A summary keeps it, with all that it has computed."""
-    key = ("scatter", codes.tobytes())
-    scatter = memo(summary, key, lambda: Scatter(summary.gram, codes, summary.n_features))
+    key = ("scatter", design)
+    scatter = memo(summary, key, lambda: Scatter(summary.gram, design, summary.n_features))
     if scatter.trace * scatter.dof <= 1e-13 * summary.gram.trace():
         raise InputError(
             "The data has no variance within groups, to rounding: the samples of each group are "
@@ -33,7 +33,7 @@ def pooled_scatter(summary: Summary, codes: Ints) -> Scatter:
 def require_order(scatter: Scatter, order: int, *, need: str) -> None:
     """Refuse a scatter with too few degrees of freedom to estimate tr(Sigma^order)."""
     if scatter.dof < order:
-        n_samples = len(scatter.codes)
+        n_samples = scatter.design.n_samples
         raise InputError(
             f"{need} estimates tr(Sigma^{order}), which needs at least "
             f"{n_samples + order - scatter.dof} samples, got {n_samples}: add samples, or use "
@@ -60,7 +60,7 @@ def make_result(
         pvalue=pvalue.value,
         log10_pvalue=pvalue.log10,
         calibration=calibration,
-        n_samples=len(scatter.codes),
+        n_samples=scatter.design.n_samples,
         n_features=scatter.n_features,
         estimates={
             "delta": float(statistic.delta),

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from hdcov_dask.analyses.methods import METHODS
 from hdcov_dask.analyses.results import html_card, text_card
-from hdcov_dask.errors import InputError, check_between, check_choice, check_count
-from hdcov_dask.maths.arrays import Floats
-from hdcov_dask.maths.gram import MIN_SAMPLES
+from hdcov_dask.core.design import MIN_SAMPLES
+from hdcov_dask.core.errors import InputError, check_between, check_choice, check_count
+from hdcov_dask.core.types import Floats
 from hdcov_dask.maths.power import Alternative
 
 if TYPE_CHECKING:

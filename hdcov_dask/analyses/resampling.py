@@ -4,7 +4,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from hdcov_dask.errors import InputError
+from hdcov_dask.core.errors import InputError
 
 Seed: TypeAlias = int | np.random.Generator | None
 

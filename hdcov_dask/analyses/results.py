@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-from hdcov_dask.errors import InputError
+from hdcov_dask.core.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

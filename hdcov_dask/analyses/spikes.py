@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hdcov_dask.analyses.collect import collect
-from hdcov_dask.inputs.sources import Data, SampleDim
+from hdcov_dask.core.options import Data, SampleDim
 from hdcov_dask.maths.spikes import find_spikes, most_spikes
 from hdcov_dask.summary import Summary, memo
 

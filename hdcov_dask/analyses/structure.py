@@ -8,11 +8,11 @@ from hdcov_dask.analyses.ecdm import known_test, scales_test
 from hdcov_dask.analyses.marginals import refuse_standardized
 from hdcov_dask.analyses.pooling import pooled_scatter
 from hdcov_dask.analyses.results import TestResult
-from hdcov_dask.engine.structures import Diagonal, Intraclass, Known, Structure
+from hdcov_dask.core.design import Design
+from hdcov_dask.core.options import Data, Groups, SampleDim
+from hdcov_dask.core.types import Floats
+from hdcov_dask.engine.compute.structures import Diagonal, Intraclass, Known, Structure
 from hdcov_dask.engine.summarize import distinct
-from hdcov_dask.inputs.groups import Groups
-from hdcov_dask.inputs.sources import Data, SampleDim
-from hdcov_dask.maths.arrays import Floats, Ints
 from hdcov_dask.maths.ecdm import pair_means
 from hdcov_dask.summary import Summary, require_term
 
@@ -49,44 +49,48 @@ def structure_test(
     if isinstance(structure, Diagonal):
         return diagonal_test(data, groups=groups, sample_dim=sample_dim)
     (structure,) = distinct([structure])
-    summary, grouping = collect(data, sample_dim=sample_dim, groups=groups, structures=[structure])
-    codes, hypothesis = grouping.codes, structure.hypothesis
+    summary, design = collect(data, sample_dim=sample_dim, groups=groups, structures=[structure])
+    hypothesis = structure.hypothesis
     need = f"The {hypothesis} test"
-    refuse_standardized(summary, codes, need=need)
+    refuse_standardized(summary, design, need=need)
 
     if isinstance(structure, Known) and (variance := structure._scalar) is not None:
-        norm_sum = variance * float(pooled_scatter(summary, codes).pair_means.norm_sum)
+        norm_sum = variance * float(pooled_scatter(summary, design).pair_means.norm_sum)
         square = summary.n_features * variance * variance
         return known_test(
-            summary, grouping, hypothesis=hypothesis, norm_sum=norm_sum, trace_of_square=square
+            summary, design, hypothesis=hypothesis, norm_sum=norm_sum, trace_of_square=square
         )
-    term = require_term(summary, structure.key, codes, need=need, spelled=repr(structure))
+    term = require_term(summary, structure.key, design, need=need, spelled=repr(structure))
     if term.gram is not None:
-        norm_sum, square = float(pair_means(term.gram, codes).norm_sum), float(term.sums[0])
+        norm_sum, square = float(pair_means(term.gram, design).norm_sum), float(term.sums[0])
         return known_test(
-            summary, grouping, hypothesis=hypothesis, norm_sum=norm_sum, trace_of_square=square
+            summary, design, hypothesis=hypothesis, norm_sum=norm_sum, trace_of_square=square
         )
     if term.projections is None:
         total, squares = map(float, term.sums)
     elif isinstance(structure, Intraclass):
-        total, squares = _scales(summary, codes, term.projections / np.sqrt(term.sums), [1])
+        total, squares = _scales(summary, design, term.projections / np.sqrt(term.sums), [1])
     else:
-        total, squares = _scales(summary, codes, term.projections, [*map(int, term.sums)])
+        total, squares = _scales(summary, design, term.projections, [*map(int, term.sums)])
     return scales_test(
-        summary, grouping, hypothesis=hypothesis, total=total, rank_one_squares=squares
+        summary, design, hypothesis=hypothesis, total=total, rank_one_squares=squares
     )
 
 
 @np.errstate(over="ignore")  # TestResult refuses what is not finite
 def _scales(
-    summary: Summary, codes: Ints, projections: Floats, ranks: list[int]
+    summary: Summary, design: Design, projections: Floats, ranks: list[int]
 ) -> tuple[float, float]:
     """Return U of Ishii et al. (14) over subspaces and the rest, and its rank-one squares."""
     parts = np.split(projections, np.cumsum(ranks)[:-1], axis=1)
     scales = [
-        pair_means(p @ p.T, codes).norm_product / rank for p, rank in zip(parts, ranks, strict=True)
+        pair_means(p @ p.T, design).norm_product / rank
+        for p, rank in zip(parts, ranks, strict=True)
     ]
     if rest := summary.n_features - sum(ranks):
         complement = summary.gram - projections @ projections.T
-        scales, ranks = [*scales, pair_means(complement, codes).norm_product / rest], [*ranks, rest]
+        scales, ranks = (
+            [*scales, pair_means(complement, design).norm_product / rest],
+            [*ranks, rest],
+        )
     return float(np.sum(scales)), float(np.square(scales)[np.equal(ranks, 1)].sum())

@@ -4,10 +4,9 @@ import numpy as np
 
 from hdcov_dask.analyses.collect import collect
 from hdcov_dask.analyses.pooling import pooled_scatter, require_order
-from hdcov_dask.errors import InputError, check_choice, check_count
-from hdcov_dask.inputs.groups import Groups
-from hdcov_dask.inputs.sources import Data, SampleDim
-from hdcov_dask.maths.arrays import Floats
+from hdcov_dask.core.errors import InputError, check_choice, check_count
+from hdcov_dask.core.options import Data, Groups, SampleDim
+from hdcov_dask.core.types import Floats
 from hdcov_dask.maths.trace_powers import MAX_ORDER
 
 
@@ -35,8 +34,8 @@ def trace_of_square(
     1.0
     """
     check_choice("method", method, ("ecdm", "chen"))
-    summary, grouping = collect(data, sample_dim=sample_dim, groups=groups)
-    scatter = pooled_scatter(summary, grouping.codes)
+    summary, design = collect(data, sample_dim=sample_dim, groups=groups)
+    scatter = pooled_scatter(summary, design)
     return float(scatter.pair_means.squared_product if method == "ecdm" else scatter.u_statistic)
 
 
@@ -67,8 +66,8 @@ def trace_powers(
     order = check_count("order", order, 1)
     if order > MAX_ORDER:
         raise InputError(f"order must be at most {MAX_ORDER}, got {order}.")
-    summary, grouping = collect(data, sample_dim=sample_dim, groups=groups)
-    scatter = pooled_scatter(summary, grouping.codes)
+    summary, design = collect(data, sample_dim=sample_dim, groups=groups)
+    scatter = pooled_scatter(summary, design)
     require_order(scatter, order, need=f"order={order}")
     if order * abs(np.log10(scatter.trace)) > 290:
         raise InputError(

@@ -8,7 +8,7 @@ import click
 import hdcov_dask as hd
 from hdcov_dask.cli import options
 from hdcov_dask.cli.console import show, show_json, shown_warnings
-from hdcov_dask.errors import InputError, warn
+from hdcov_dask.core.errors import InputError, warn
 
 if TYPE_CHECKING:
     from hdcov_dask.cli.source import Source

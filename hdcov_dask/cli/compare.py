@@ -6,11 +6,11 @@ import click
 
 import hdcov_dask as hd
 from hdcov_dask.cli import options
-from hdcov_dask.errors import InputError
+from hdcov_dask.core.errors import InputError
 
 if TYPE_CHECKING:
     from hdcov_dask.cli.source import Source
-    from hdcov_dask.inputs.groups import Grouping
+    from hdcov_dask.core.design import Design
 
 _OPTIONS_OF = {
     "permutation": ("n_spikes", "n_resamples"),
@@ -71,9 +71,9 @@ def compare(
         output.write_result(out, output.by_pair(pairs), overwrite=overwrite)
 
 
-def _read_groups(source: "Source") -> "tuple[hd.Summary, Grouping]":
+def _read_groups(source: "Source") -> "tuple[hd.Summary, Design]":
     from hdcov_dask.analyses.collect import collect, collect_two
-    from hdcov_dask.inputs.credentials import without_credentials
+    from hdcov_dask.core.secrets import without_credentials
 
     if source.groups is not None:
         return collect(source.summary(), groups=source.groups)

@@ -12,8 +12,8 @@ from typing import Any, NoReturn
 
 import click
 
-from hdcov_dask.errors import AssumptionWarning, InputError
-from hdcov_dask.inputs.credentials import without_credentials
+from hdcov_dask.core.errors import AssumptionWarning, InputError
+from hdcov_dask.core.secrets import without_credentials
 
 CHECKPOINT = "hdcov.checkpoint"
 """The key under which a command leaves its checkpoint's path in the context's ``meta``."""

@@ -7,7 +7,7 @@ import click
 
 import hdcov_dask as hd
 from hdcov_dask.cli import options
-from hdcov_dask.errors import InputError
+from hdcov_dask.core.errors import InputError
 
 if TYPE_CHECKING:
     from hdcov_dask.cli.source import Source

@@ -11,10 +11,10 @@ import xarray as xr
 
 from hdcov_dask.analyses.means import PairwiseTest
 from hdcov_dask.cli.console import show, show_json
-from hdcov_dask.errors import InputError
-from hdcov_dask.inputs.groups import sample_labels
-from hdcov_dask.storable import storable
-from hdcov_dask.storage import replacing
+from hdcov_dask.core.errors import InputError
+from hdcov_dask.core.samples import storable
+from hdcov_dask.core.storage import replacing
+from hdcov_dask.readers.groups import sample_labels
 from hdcov_dask.summary import Summary
 
 _FORMULA = re.compile(r"(?![+-]?\d*\.?\d+\Z)(\s*[=+\-@]|[\t\r\n])")

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import hdcov_dask as hd
 from hdcov_dask.cli import options
 from hdcov_dask.cli.console import show, show_json
 
 if TYPE_CHECKING:
     from hdcov_dask.cli.source import Source
-    from hdcov_dask.engine.structures import Structure
+    from hdcov_dask.engine.compute.structures import Structure
 
 
 def _structure_options(callback: options.Callback) -> options.Callback:
@@ -31,7 +32,8 @@ def _structure_options(callback: options.Callback) -> options.Callback:
 
 
 def _structures(diagonal: bool, intraclass: bool, blocks: tuple[str, ...]) -> "list[Structure]":
-    from hdcov_dask.engine.structures import Blocks, Diagonal, Intraclass
+    from hdcov_dask.engine.compute.blocks import Blocks
+    from hdcov_dask.engine.compute.structures import Diagonal, Intraclass
 
     return [*[Diagonal()] * diagonal, *[Intraclass()] * intraclass, *map(Blocks, blocks)]
 
@@ -61,7 +63,7 @@ def summarize(source: "Source", out: str, overwrite: bool, **terms: Any) -> None
 @options.as_json
 def inspect(source: "Source", as_json: bool, **terms: Any) -> None:
     """Show how a pass would read the data, without making it."""
-    from hdcov_dask.engine import inspection
+    from hdcov_dask.tools import inspect as inspection
 
     source.require_data("inspect")
     with source.cluster():
@@ -77,7 +79,7 @@ def inspect(source: "Source", as_json: bool, **terms: Any) -> None:
 @options.overwrite
 def convert(source: "Source", out: str, overwrite: bool) -> None:
     """Copy the data to OUT, a labelled and well-chunked zarr store."""
-    from hdcov_dask.engine import convert
+    from hdcov_dask.tools import convert
 
     source.require_data("convert")
     source.check_outputs(out, overwrite=overwrite)
@@ -146,10 +148,7 @@ def _count(text: str | int) -> int:
 @options.overwrite
 def simulate(out: str, progress: bool | None, overwrite: bool, **model: Any) -> None:
     """Write noise, with any planted structure, to the zarr store OUT."""
-    from hdcov_dask.engine import simulate
-
-    data = simulate.simulate(**model)
-    simulate.write_simulation(data, out, overwrite=overwrite, progress=progress)
+    hd.simulate(out, overwrite=overwrite, progress=progress, **model)
     _wrote(out, model["n_samples"], model["n_features"])
 
 

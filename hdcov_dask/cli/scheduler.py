@@ -18,7 +18,7 @@ from distributed import Client, KilledWorker, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
 from hdcov_dask.cli.console import notify
-from hdcov_dask.errors import InputError
+from hdcov_dask.core.errors import InputError
 
 _LOOPBACK = "127.0.0.1"
 _PATIENCE = "10s"

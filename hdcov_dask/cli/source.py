@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from hdcov_dask.cli.options import given_flags
-from hdcov_dask.engine.structures import Structure
+from hdcov_dask.core.errors import InputError, warn
+from hdcov_dask.core.storage import check_target
+from hdcov_dask.engine.compute.structures import Structure
 from hdcov_dask.engine.summarize import summarize
-from hdcov_dask.errors import InputError, warn
-from hdcov_dask.storage import check_target
 from hdcov_dask.summary import Summary, is_saved_summary, load_summary
 
 

@@ -5,24 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from hdcov_dask.audit import Audit, judge_samples
-from hdcov_dask.engine.job import Job
-from hdcov_dask.engine.preflight import preflight
-from hdcov_dask.engine.quadratic_form import quadratic_form
-from hdcov_dask.engine.reading import Reading, open_reading, recorded
-from hdcov_dask.engine.reductions import Basics, BasicSums, Collector, SampleGroups
-from hdcov_dask.engine.run import run
-from hdcov_dask.engine.structures import Known, Structure
-from hdcov_dask.engine.structures.base import content_key
-from hdcov_dask.errors import InputError, listing, warn
-from hdcov_dask.inputs.datasets import Variables
-from hdcov_dask.inputs.groups import Groups, resolve_groups
-from hdcov_dask.inputs.sources import Data, SampleDim
-from hdcov_dask.maths.arrays import Ints
-from hdcov_dask.samples import label_text
-from hdcov_dask.storage import StrPath
+from hdcov_dask.core.design import Design
+from hdcov_dask.core.errors import InputError, listing, warn
+from hdcov_dask.core.options import Data, Groups, ReadOptions, SampleDim, Variables
+from hdcov_dask.core.samples import label_text
+from hdcov_dask.core.storage import StrPath
+from hdcov_dask.engine.compute.reductions import Basics, BasicSums, Collector
+from hdcov_dask.engine.compute.structures import Known, Structure, content_key
+from hdcov_dask.engine.reading import Reading, open_reading
+from hdcov_dask.engine.schedule.job import Job, run
+from hdcov_dask.engine.second_pass import quadratic_form
+from hdcov_dask.matrix import Matrix
+from hdcov_dask.readers.groups import resolve_groups
 from hdcov_dask.summary import Summary
-from hdcov_dask.terms import MOMENTS
+from hdcov_dask.summary.audit import Audit, judge_samples
+from hdcov_dask.summary.terms import MOMENTS
 
 
 def summarize(
@@ -94,37 +91,22 @@ def summarize(
     >>> hd.diagonal_test(summary).pvalue < 0.05
     False
     """
-    options: dict[str, Any] = {
-        "sample_dim": sample_dim,
-        "variable": variable,
-        "groups": groups,
-        "weights": weights,
-        "standardize": standardize,
-        "nan_policy": nan_policy,
-        "missing_value": missing_value,
-        "storage_options": storage_options,
-        "table_options": table_options,
-    }
-    reading = open_reading(data, memory_limit=memory_limit, **options)
-    codes = resolve_groups(groups, reading.matrix.samples).codes
-    return summarize_reading(
-        reading, codes, recorded(options), structures, strict, checkpoint, progress
-    )
+    reading = open_reading(data, ReadOptions.among(locals()))
+    design = resolve_groups(groups, reading.matrix.samples)
+    return summarize_reading(reading, design, structures, checkpoint, progress)
 
 
 def summarize_reading(
     reading: Reading,
-    codes: Ints,
-    options: Mapping[str, Any],
+    design: Design,
     structures: Sequence[Structure] = (),
-    strict: bool = False,
     checkpoint: StrPath | None = None,
     progress: bool | None = None,
 ) -> Summary:
     """Do the same for data that is open."""
     matrix, structures = reading.matrix, distinct(structures)
-    job = plan_summary(reading, codes, structures)
-    n_absent = preflight(matrix, strict=strict)
+    job = plan_summary(reading, design, structures)
+    n_absent = preflight(matrix, strict=reading.opening.strict)
     basics, *found = run(job, checkpoint=checkpoint, progress=progress)
     n_features = _count_kept(reading, basics)
 
@@ -140,21 +122,20 @@ def summarize_reading(
         **basics.counts,
     )
     if np.isfinite(basics.gram.trace()):  # the summary refuses the rest
-        audit = judge_samples(audit, basics.gram, matrix.samples, codes)
+        audit = judge_samples(audit, basics.gram, matrix.samples, design)
     summary = Summary(
         basics.gram, n_features, matrix.samples, audit, basics.origin,
-        {MOMENTS: basics.moments, **terms}, _options=options, _reading=reading,
+        {MOMENTS: basics.moments, **terms}, _options=reading.opening.stored(), _reading=reading,
     )  # fmt: skip
     for doubt in audit.warnings:
         warn(doubt)
     return summary
 
 
-def plan_summary(reading: Reading, codes: Ints, structures: Sequence[Structure]) -> Job:
+def plan_summary(reading: Reading, design: Design, structures: Sequence[Structure]) -> Job:
     """Plan the pass that collects the basic sums and the structures' terms."""
-    groups = SampleGroups.of(codes)
-    collectors = [structure._collector(reading.matrix, groups) for structure in structures]
-    basics = Collector(content_key("basics", codes), BasicSums(groups))
+    collectors = [structure._collector(reading.matrix, design) for structure in structures]
+    basics = Collector(content_key("basics", design.codes), BasicSums(design))
     return Job(reading, [basics, *filter(None, collectors)])
 
 
@@ -184,3 +165,23 @@ def _count_kept(reading: Reading, basics: Basics) -> int:
             f"some and {n_constant:,} with no variance. Check the variable and nan_policy."
         )
     return n_kept
+
+
+def preflight(matrix: Matrix, *, strict: bool) -> int:
+    """Warn if the matrix may be the wrong way round, and count the chunks that its stores lack."""
+    if matrix.guessed and matrix.n_samples > matrix.n_features:
+        warn(
+            f"There are more samples ({matrix.n_samples:,}) than features ({matrix.n_features:,}) "
+            f"with {matrix.orientation}. Set sample_dim (--sample-dim) to confirm that, or if the "
+            "matrix is the wrong way round."
+        )
+    counts = [source.count_absent() for source in matrix.sources]
+    n_absent = sum(filter(None, counts))
+    if strict and None in counts:
+        raise InputError("The store cannot be listed, so strict=True cannot check it: omit that.")
+    if strict and n_absent:
+        raise InputError(
+            f"Chunks absent from the store: {n_absent:,}. Copy it again in full. If they hold only "
+            "the fill value, which zarr does not write, leave out strict=True (--strict)."
+        )
+    return n_absent

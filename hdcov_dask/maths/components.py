@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdcov_dask.maths.arrays import Floats
+from hdcov_dask.core.types import Floats
 from hdcov_dask.maths.gram import centre
 
 ROUNDING = 1e-13

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdcov_dask.maths.arrays import Floats, Ints
-from hdcov_dask.maths.gram import centre_within, members
+from hdcov_dask.core.design import Design
+from hdcov_dask.core.types import Floats
 
 
 class PairMeans(NamedTuple):
@@ -26,27 +26,22 @@ class PairMeans(NamedTuple):
     """Of |y1|^2 |y2|^2: unbiased for tr(Sigma)^2, as in equation (14)."""
 
 
-def pair_means(gram: Floats, codes: Ints) -> PairMeans:
+def pair_means(gram: Floats, design: Design) -> PairMeans:
     """Average over pairs, for groups with their own means. Leading axes of `gram` are a batch."""
     totals = np.zeros((3, *gram.shape[:-2]))
-    for product, first, second in _pairs(centre_within(gram, codes), codes):
+    for product, first, second in _pairs(design.residual_gram(gram), design):
         totals[0] += np.vecdot(product, product)
         totals[1] += first.sum(axis=-1) + second.sum(axis=-1)
         totals[2] += np.vecdot(first, second)
-    return PairMeans(*totals / (len(codes) * (len(codes) - 1) / 2))
+    return PairMeans(*totals / (design.n_samples * (design.n_samples - 1) / 2))
 
 
-def effective_size(codes: Ints) -> int:
-    """Return m = N - g + 1, which is the papers' n for one group."""
-    return len(codes) - int(codes.max())
-
-
-def _pairs(gram: Floats, codes: Ints) -> Iterator[tuple[Floats, Floats, Floats]]:
+def _pairs(gram: Floats, design: Design) -> Iterator[tuple[Floats, Floats, Floats]]:
     """Yield y1'y2, |y1|^2 and |y2|^2 for all pairs, a group at a time."""
-    sizes = np.bincount(codes)
+    codes, sizes = design.codes, design.sizes
     inflation = (sizes / (sizes - 1))[codes]
     norms = gram.diagonal(axis1=-2, axis2=-1) * inflation
-    for code, own in enumerate(members(codes)):
+    for code, own in enumerate(design.members):
         yield _pairs_within(gram[..., own[:, None], own])
         # Samples of two groups are independent already, once each has lost its group's mean.
         later = np.flatnonzero(codes > code)

@@ -1,19 +1,8 @@
-"""Moving the origin of a Gram matrix, which is all that a mean of samples ever needs.
-
-Groups are given as ``codes``: one integer a sample, numbered from 0 without gaps.
-"""
+"""Moving the origin of a Gram matrix, which is all that a mean of samples ever needs."""
 
 import numpy as np
 
-from hdcov_dask.maths.arrays import Floats, Ints
-
-MIN_SAMPLES = 4
-"""ECDM splits the samples into two halves and centres each, so it needs two in a half."""
-
-
-def members(codes: Ints) -> list[Ints]:
-    """Return each group's sample positions, in sample order."""
-    return [np.flatnonzero(codes == code) for code in range(codes.max() + 1)]
+from hdcov_dask.core.types import Floats
 
 
 def centre(gram: Floats) -> Floats:
@@ -24,15 +13,16 @@ def centre(gram: Floats) -> Floats:
     return centred
 
 
-def centre_within(gram: Floats, codes: Ints) -> Floats:
-    """Return the Gram matrix of the samples less their own group's mean."""
-    if not codes.any():
-        return centre(gram)
-    averaging = (codes[:, None] == np.arange(codes.max() + 1)) / np.bincount(codes)
-    with_means = gram @ averaging
-    with_means -= (averaging.T @ with_means)[..., codes, :] / 2
-    shift = with_means[..., codes]
-    centred: Floats = gram - (shift + shift.mT)
+def u_centre(matrix: Floats) -> Floats:
+    """Give a symmetric matrix a zero diagonal and zero row sums. Leading axes are a batch.
+
+    What is left of a Gram matrix depends on neither the origin nor the samples' lengths.
+    """
+    n = matrix.shape[-1]
+    sums = matrix.sum(axis=-1) - matrix.diagonal(axis1=-2, axis2=-1)
+    shifts = (sums - sums.sum(axis=-1, keepdims=True) / (2 * (n - 1))) / (n - 2)
+    centred: Floats = matrix - (shifts[..., :, None] + shifts[..., None, :])
+    centred[..., range(n), range(n)] = 0
     return centred
 
 

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hdcov_dask.maths.arrays import Floats, Ints
-from hdcov_dask.maths.gram import MIN_SAMPLES, centre_within, members
+from hdcov_dask.core.design import MIN_SAMPLES, Design
+from hdcov_dask.core.types import Floats, Ints
 
 _CLEAR_Z = 5.0
 """Standard deviations beyond chance at which serial correlation counts as clear."""
@@ -26,17 +26,17 @@ def duplicates(gram: Floats) -> list[tuple[int, int]]:
     return pairs
 
 
-def serial_correlation(gram: Floats, codes: Ints, order: Ints | None = None) -> float | None:
+def serial_correlation(gram: Floats, design: Design, order: Ints | None = None) -> float | None:
     """Return the correlation of neighbouring samples if it is clearly beyond chance.
 
     The inner products of neighbours are compared with those of all pairs. For independent
     samples any order is as likely as another, so their mean has a known mean and variance.
     Each group loses its mean, and a sample's neighbour is the next of its group, in `order`.
     """
-    within = centre_within(gram, codes) if codes.any() else gram
+    within = design.residual_gram(gram) if design.n_groups > 1 else gram
     scale = within.diagonal().mean()
     order = np.arange(len(gram)) if order is None else order
-    groups = [order[own] for own in members(codes[order]) if len(own) >= MIN_SAMPLES]
+    groups = [order[own] for own in design.select(order).members if len(own) >= MIN_SAMPLES]
     if not (scale > 0 and groups):
         return None
     by_chance = variance = 0.0

@@ -16,11 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdcov_dask.maths.arrays import Array, Floats, Ints, Mask
+from hdcov_dask.core.types import Array, Floats, Ints, Mask
 from hdcov_dask.maths.components import ROUNDING
+from hdcov_dask.maths.gram import u_centre
+from hdcov_dask.maths.nulls import batch_sizes
 from hdcov_dask.maths.spikes import find_spikes
-from hdcov_dask.maths.two_sample import u_centre
-from hdcov_dask.maths.wishart import batch_sizes
 
 _MOST_STEPS = 30
 _TIE = 1e-9

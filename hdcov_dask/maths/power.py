@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 from scipy.signal import convolve2d
 
-from hdcov_dask.maths.arrays import Floats
-from hdcov_dask.maths.contrasts import Contrast
+from hdcov_dask.core.types import Floats
+from hdcov_dask.maths.trace_powers import Contrast
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from hdcov_dask.core.design import Design
+from hdcov_dask.core.types import Floats
 from hdcov_dask.maths import ecdm
-from hdcov_dask.maths.arrays import Floats, Ints
-from hdcov_dask.maths.gram import centre_within, members
+from hdcov_dask.maths.gram import u_centre
 from hdcov_dask.maths.trace_powers import trace_power
 
 
@@ -16,37 +17,37 @@ class Scatter:
     """A Gram matrix with its groups. Each costly function of it is computed once, when needed.
 
     Leading axes of `gram` are a batch, which is how simulations use it. S is the pooled sample
-    covariance.
+    covariance. The residuals are found anew each time, so that no second N x N matrix is kept.
     """
 
     gram: Floats
-    codes: Ints
+    design: Design
     n_features: int
 
     @property
     def effective_size(self) -> int:
-        """m, which takes the place of N in the ECDM and Chen-Zhang-Zhong statistics."""
-        return ecdm.effective_size(self.codes)
+        """m = N - g + 1, which takes the place of N in the ECDM and Chen-Zhang-Zhong statistics."""
+        return self.dof + 1
 
     @property
     def dof(self) -> int:
         """n = N - g, the degrees of freedom of S."""
-        return self.effective_size - 1
+        return self.design.dof
 
     @cached_property
     def trace(self) -> Floats:
         """tr(S)."""
-        return np.asarray(np.linalg.trace(self._within()) / self.dof)
+        return np.asarray(np.linalg.trace(self.design.residual_gram(self.gram)) / self.dof)
 
     @cached_property
     def eigenvalues(self) -> Floats:
         """The n largest eigenvalues of S, in ascending order, with zeros if p < n."""
-        return np.linalg.eigvalsh(self._within())[..., -self.dof :] / self.dof
+        return np.linalg.eigvalsh(self.design.residual_gram(self.gram))[..., -self.dof :] / self.dof
 
     @cached_property
     def pair_means(self) -> ecdm.PairMeans:
         """The ECDM averages."""
-        return ecdm.pair_means(self.gram, self.codes)
+        return ecdm.pair_means(self.gram, self.design)
 
     @cached_property
     def u_statistic(self) -> Floats:
@@ -54,27 +55,13 @@ class Scatter:
 
         Groups pool their own A_n with tr(S_g S_h) across groups, by degrees of freedom.
         """
-        products = self._within()
-        for own in members(self.codes):
+        products = self.design.residual_gram(self.gram)
+        for own in self.design.members:
             block = (..., own[:, None], own)
-            products[block] = _u_centre(products[block])
-        count = self.dof**2 - (np.bincount(self.codes) + 1).sum()
+            products[block] = u_centre(products[block])
+        count = self.dof**2 - (self.design.sizes + 1).sum()
         return np.asarray(np.vecdot(products, products).sum(axis=-1) / count)
 
     def trace_power(self, k: int) -> Floats:
         """Estimate tr(Sigma^k), without bias under normality."""
         return trace_power(self.eigenvalues, k)
-
-    def _within(self) -> Floats:
-        """Centre anew each time, which is cheap, so that no second N x N matrix is kept."""
-        return centre_within(self.gram, self.codes)
-
-
-def _u_centre(centred: Floats) -> Floats:
-    """Give a centred Gram matrix a zero diagonal, and keep its row sums at zero."""
-    n = centred.shape[-1]
-    norms = centred.diagonal(axis1=-2, axis2=-1)
-    shift = (norms - norms.sum(axis=-1, keepdims=True) / (2 * (n - 1))) / (n - 2)
-    result: Floats = centred + shift[..., :, None] + shift[..., None, :]
-    result[..., range(n), range(n)] = 0
-    return result

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdcov_dask.maths.arrays import Floats
+from hdcov_dask.core.types import Floats
 from hdcov_dask.maths.components import cross_data_values
 
 

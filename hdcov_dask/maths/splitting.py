@@ -12,10 +12,9 @@ from functools import partial
 
 import numpy as np
 
-from hdcov_dask.maths.arrays import Floats, Ints, Mask
+from hdcov_dask.core.types import Floats, Ints, Mask
 from hdcov_dask.maths.components import dual_eigenpairs
-from hdcov_dask.maths.pvalues import resampled_tail
-from hdcov_dask.maths.wishart import batch_sizes
+from hdcov_dask.maths.nulls import batch_sizes, resampled_tail
 
 N_SCORES = 5
 MIN_SIZE = 10

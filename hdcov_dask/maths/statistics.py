@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdcov_dask.errors import InputError
-from hdcov_dask.maths.arrays import Floats
-from hdcov_dask.maths.contrasts import Contrast
+from hdcov_dask.core.errors import InputError
+from hdcov_dask.core.types import Floats
 from hdcov_dask.maths.scatter import Scatter
+from hdcov_dask.maths.trace_powers import Contrast
 
 _ROUNDING = 1e-12
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from hdcov_dask.core.types import Floats, Mask
 from hdcov_dask.maths import components
-from hdcov_dask.maths.arrays import Floats, Mask
+from hdcov_dask.maths.gram import u_centre
 
 
 class Distance(NamedTuple):
@@ -50,19 +51,6 @@ class PowerCurve(NamedTuple):
         error = np.hypot(self.null_error, np.sqrt(self.growth) * np.sqrt(squared_distance))
         critical = -special.ndtri(alpha) * self.null_error
         return float(special.ndtr((squared_distance - critical) / error))
-
-
-def u_centre(matrix: Floats) -> Floats:
-    """Give a symmetric matrix a zero diagonal and zero row sums.
-
-    What is left of a Gram matrix depends on neither the origin nor the samples' lengths.
-    """
-    n = len(matrix)
-    sums = matrix.sum(axis=1) - matrix.diagonal()
-    shifts = (sums - sums.sum() / (2 * (n - 1))) / (n - 2)
-    centred: Floats = matrix - (shifts[:, None] + shifts)
-    np.fill_diagonal(centred, 0)
-    return centred
 
 
 def squared_distance(gram: Floats, first: Mask) -> float:

@@ -9,8 +9,8 @@ from importlib import metadata
 from typing import Any
 
 from hdcov_dask.analyses.resampling import Seed, generator
-from hdcov_dask.errors import AssumptionWarning
-from hdcov_dask.inputs.credentials import without_credentials
+from hdcov_dask.core.errors import AssumptionWarning
+from hdcov_dask.core.secrets import without_credentials
 
 _PACKAGES = ("hdcov-dask", "numpy", "scipy", "numba", "dask", "xarray", "zarr")
 

@@ -15,15 +15,15 @@ from hdcov_dask.analyses.pca import PCAResult, pca
 from hdcov_dask.analyses.resampling import Seed
 from hdcov_dask.analyses.results import TestResult
 from hdcov_dask.analyses.spikes import SpikeEvidence, spike_evidence
-from hdcov_dask.engine.structures import Diagonal, Structure
-from hdcov_dask.errors import InputError, check_between, check_choice, check_count, warn
-from hdcov_dask.inputs.groups import Grouping, Groups
-from hdcov_dask.inputs.sources import Data, SampleDim
+from hdcov_dask.core.design import Design
+from hdcov_dask.core.errors import InputError, check_between, check_choice, check_count, warn
+from hdcov_dask.core.options import Data, Groups, SampleDim
+from hdcov_dask.core.storage import StrPath, replacing
+from hdcov_dask.engine.compute.structures import Diagonal, Structure
 from hdcov_dask.reporting import provenance
 from hdcov_dask.reporting.findings import findings
 from hdcov_dask.reporting.page import render_page
 from hdcov_dask.reporting.text import render_text
-from hdcov_dask.storage import StrPath, replacing
 from hdcov_dask.summary import Summary
 
 T = TypeVar("T")
@@ -62,7 +62,7 @@ class Report:
     """
 
     summary: Summary
-    grouping: Grouping
+    grouping: Design
     covariance_tests: tuple[TestResult, ...]
     mean_tests: tuple[PairwiseTest, ...]
     spikes: SpikeEvidence
@@ -224,7 +224,7 @@ def _attempt(left_out: dict[str, str], name: str, analysis: Callable[[], T]) -> 
 
 
 def _compare(
-    summary: Summary, grouping: Grouping, alpha: float, n_resamples: int | None, seed: int
+    summary: Summary, grouping: Design, alpha: float, n_resamples: int | None, seed: int
 ) -> list[PairwiseTest]:
     if n_resamples is None:
         n_pairs = math.comb(grouping.n_groups, 2)

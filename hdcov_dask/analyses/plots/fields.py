@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from hdcov_dask.analyses.plots import style
-from hdcov_dask.errors import InputError, check_choice, listing
+from hdcov_dask.core.errors import InputError, check_choice, listing
 
 _MOST_POINTS = 1_000_000
 _VERTICAL = {"lat", "latitude", "y"}

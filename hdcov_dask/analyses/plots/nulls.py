@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from hdcov_dask.analyses.plots import style
-from hdcov_dask.maths.arrays import Floats
+from hdcov_dask.core.types import Floats
 
 _PENS = ((style.BLUE, "-"), (style.VERMILION, "--"))
 

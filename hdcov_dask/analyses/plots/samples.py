@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from hdcov_dask.analyses.plots import style
-from hdcov_dask.maths.arrays import Floats, Ints
+from hdcov_dask.core.types import Floats, Ints
 
 _MOST_IN_LEGEND = 14
 _MOST_NAMED = 24

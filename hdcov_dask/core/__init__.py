@@ -1,0 +1,1 @@
+"""What every layer shares: errors, options, the design, identity and atomic writes."""

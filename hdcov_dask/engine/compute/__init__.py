@@ -1,0 +1,1 @@
+"""What is added up over the features, and how that fits into memory."""

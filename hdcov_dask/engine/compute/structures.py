@@ -1,0 +1,318 @@
+"""What all structures share."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from hdcov_dask.core.design import Design
+from hdcov_dask.core.errors import InputError, check_between
+from hdcov_dask.core.types import Array, Floats
+from hdcov_dask.engine.compute.kernels import add_products, mirrored
+from hdcov_dask.engine.compute.pair_kernels import feature_pair_means
+from hdcov_dask.engine.compute.panels import Panel, non_negative
+from hdcov_dask.engine.compute.reductions import Collector, Reduction, State
+from hdcov_dask.matrix import Matrix
+from hdcov_dask.matrix.features import align, as_array
+from hdcov_dask.matrix.sources import is_sparse
+from hdcov_dask.summary.terms import Term
+
+
+class Structure(ABC):
+    """A hypothesis for `structure_test`."""
+
+    hypothesis: ClassVar[str]
+    _arguments: ClassVar[str] = ""
+
+    @property
+    def key(self) -> str:
+        """The name of its term in a summary. Equal structures have equal keys, in any release."""
+        return self.hypothesis
+
+    @abstractmethod
+    def _collector(self, matrix: Matrix, design: Design) -> Collector[Term] | None:
+        """Check the structure against the data, and return what adds up its term, if any does."""
+
+    def __repr__(self) -> str:
+        return f"hd.{type(self).__name__}({self._arguments})"
+
+
+def content_key(kind: str, *contents: Any) -> str:
+    """Name a term after the values that define it. A dask array stands in by its own name."""
+    digest = hashlib.sha256()
+    for content in contents:
+        if isinstance(content, str | da.Array):
+            digest.update((content if isinstance(content, str) else content.name).encode())
+            continue
+        digest.update(str(content.size).encode())
+        flags: Any = ["external_loop", "buffered", "zerosize_ok"]
+        with np.nditer(content, flags, op_dtypes=["<f8"], order="C", casting="unsafe") as pieces:
+            for piece in pieces:
+                digest.update(np.ascontiguousarray(piece).data)
+    return f"{kind}:{digest.hexdigest()[:16]}"
+
+
+class Diagonal(Structure):
+    """The features are uncorrelated, whatever their variances."""
+
+    hypothesis = "diagonal"
+
+    def _collector(self, matrix: Matrix, design: Design) -> Collector[Term]:
+        return Collector(self.key, _FeatureScales(design))
+
+
+@dataclass(frozen=True, eq=False)
+class _FeatureScales(Reduction[Term]):
+    """The sums of U_s of equation (14) and of its square, with one s for each feature."""
+
+    design: Design
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return {"sums": (2,)}
+
+    def add(self, state: State, panel: Panel, *per_feature: Array) -> None:
+        scales = feature_pair_means(panel.values, self.design.order, self.design.bounds)
+        state["sums"] += scales.sum(), np.square(scales).sum()
+
+    def finish(self, state: State) -> Term:
+        return Term(state["sums"], design=self.design, additive=True)
+
+
+_LARGEST_COSINE = 1e-6
+
+
+class Intraclass(Structure):
+    """All features have one variance, and all pairs one correlation."""
+
+    hypothesis = "intraclass"
+
+    def _collector(self, matrix: Matrix, design: Design) -> Collector[Term]:
+        return Collector(self.key, _RowSums(matrix.n_samples))
+
+
+class Subspaces(Structure):
+    """Sigma has one unknown eigenvalue on each known subspace, and one on their complement.
+
+    Parameters
+    ----------
+    bases
+        A list with one basis a subspace: a vector of length p, a p x k array, or a DataArray over
+        the feature dimensions and at most one more. All their columns must be orthogonal to one
+        another, and may have any length. Chunked arrays are read with the data.
+    """
+
+    hypothesis = "subspaces"
+    _arguments = "bases"
+
+    def __init__(self, bases: Sequence[Any]) -> None:
+        given = bases if isinstance(bases, list | tuple) else [bases]
+        self._bases = [b if isinstance(b, xr.DataArray) else as_array(b) for b in given]
+        plain = [basis for basis in self._bases if not isinstance(basis, xr.DataArray)]
+        if (
+            not given
+            or any(basis.dtype.kind not in "biuf" or not basis.size for basis in self._bases)
+            or any(basis.ndim not in (1, 2) or len(basis) != len(plain[0]) for basis in plain)
+        ):
+            raise InputError(
+                "Subspaces takes a list of bases, each a real vector of length p or a p x k "
+                f"array, got shapes {[basis.shape for basis in self._bases]}."
+            )
+        if plain and all(isinstance(b, np.ndarray) and len(b) >= b.size / len(b) for b in plain):
+            columns = np.column_stack(plain).astype(np.float64, copy=False)
+            _lengths(columns.T @ columns)
+
+    @cached_property
+    def key(self) -> str:
+        return content_key(self.hypothesis, *map(as_array, self._bases))
+
+    def _collector(self, matrix: Matrix, design: Design) -> Collector[Term]:
+        bases = [_columns(basis, matrix) for basis in self._bases]
+        columns = [
+            align(column, matrix, what="basis vectors") for basis in bases for column in basis
+        ]
+        return Collector(self.key, _Projections(matrix.n_samples, tuple(map(len, bases))), columns)
+
+
+def _columns(basis: Any, matrix: Matrix) -> list[Any]:
+    if isinstance(basis, xr.DataArray):
+        others = [dim for dim in basis.dims if dim not in matrix.fields[0].dims]
+        if len(others) == 1 < basis.ndim:
+            return [*basis.transpose(others[0], ...)]
+        if len(others) < basis.ndim:
+            return [basis]
+        basis = basis.data
+    if len(basis) != matrix.n_features:
+        raise InputError(
+            f"A basis has shape {basis.shape}, but there are {matrix.n_features:,} features: give "
+            "it one row a feature and one column a direction."
+        )
+    return [*basis.reshape(len(basis), -1).T]
+
+
+def _lengths(products: Floats) -> Floats:
+    """Return the lengths of vectors from their inner products, if they are orthogonal."""
+    lengths: Floats = np.sqrt(products.diagonal())
+    if not (np.isfinite(products).all() and lengths.all()):
+        raise InputError("A basis vector is zero, missing or infinite: correct it or leave it out.")
+    cosines = np.abs(np.triu(products / lengths / lengths[:, None], 1))
+    if cosines.max() > _LARGEST_COSINE:
+        first, second = np.unravel_index(cosines.argmax(), cosines.shape)
+        raise InputError(
+            f"The bases are not orthogonal: columns {first} and {second}, counted across all "
+            f"bases, have a cosine of {cosines.max():.2g} over the features that are kept. "
+            "Orthogonalize them, for instance with numpy.linalg.qr."
+        )
+    return lengths
+
+
+@dataclass(frozen=True)
+class _RowSums(Reduction[Term]):
+    """Each sample's sum over the features, which unlike its projection adds across summaries."""
+
+    n_samples: int
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return {"sums": (self.n_samples,), "count": (1,)}
+
+    def add(self, state: State, panel: Panel, *per_feature: Array) -> None:
+        state["sums"] += panel.values.sum(axis=1)
+        state["count"] += panel.kept.sum()
+
+    def finish(self, state: State) -> Term:
+        return Term(state["count"], projections=state["sums"][:, None], additive=True)
+
+
+@dataclass(frozen=True)
+class _Projections(Reduction[Term]):
+    """The samples' coordinates along the basis vectors. The term's sums are the bases' ranks."""
+
+    n_samples: int
+    ranks: tuple[int, ...]
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        k = sum(self.ranks)
+        return {"projections": (self.n_samples, k), "products": (k, k)}
+
+    def add(self, state: State, panel: Panel, *per_feature: Array) -> None:
+        vectors = np.where(panel.kept, np.array(per_feature, dtype=np.float64), 0)
+        state["projections"] += panel.values @ vectors.T
+        state["products"] += vectors @ vectors.T
+
+    def finish(self, state: State) -> Term:
+        projections = state["projections"] / _lengths(state["products"])
+        return Term(np.array(self.ranks, dtype=np.float64), projections=projections)
+
+
+class Known(Structure):
+    """Sigma is the given matrix.
+
+    Parameters
+    ----------
+    covariance
+        A number, for that multiple of the identity. Or the variances of uncorrelated features, as
+        a vector of length p or a DataArray over feature dimensions. Or a symmetric p x p matrix,
+        dense, sparse or chunked, over the features in C order. Only a matrix costs further reads
+        of the data.
+    """
+
+    hypothesis = "known"
+    _arguments = "covariance"
+
+    def __init__(self, covariance: Any) -> None:
+        if is_sparse(covariance):
+            values = sparse.csr_array(covariance, copy=True)
+            values.sum_duplicates()
+        else:
+            values = as_array(covariance)
+        if values.dtype.kind not in "iuf":
+            raise InputError(f"Known takes real numbers, got dtype {values.dtype}.")
+        self._given, self._values = covariance, values
+        self._scalar = None
+        if not values.ndim:
+            self._scalar = check_between("A known variance", float(values), 0, np.inf)
+        if values.ndim > 1 and not isinstance(covariance, xr.DataArray):
+            _check_matrix(values)
+
+    @cached_property
+    def key(self) -> str:
+        values = self._values
+        if is_sparse(values):
+            return content_key(self.hypothesis, values.data, values.indices, values.indptr)
+        return content_key(self.hypothesis, values)
+
+    def _full_matrix(self, matrix: Matrix) -> Any:
+        """Return the p x p matrix, or None if the covariance is diagonal."""
+        values, given, p = self._values, self._given, matrix.n_features
+        if isinstance(given, xr.DataArray) and values.shape != (p, p):
+            return None
+        if values.shape in ((), (p,)):
+            return None
+        if values.shape != (p, p):
+            raise InputError(
+                f"The known covariance has shape {values.shape}, but there are {p:,} features: "
+                f"it must be {p:,} x {p:,}, or as many variances. On a grid, give a DataArray."
+            )
+        return values
+
+    def _collector(self, matrix: Matrix, design: Design) -> Collector[Term] | None:
+        if self._scalar is not None or self._full_matrix(matrix) is not None:
+            return None
+        given = self._given if isinstance(self._given, xr.DataArray | pd.Series) else self._values
+        variances = align(given, matrix, what="known variances")
+        return Collector(self.key, _WeightedGram(matrix.n_samples), [variances])
+
+
+def _check_matrix(values: Any) -> None:
+    """Check at once what is in memory. A chunked matrix is checked as it is read."""
+    if values.ndim != 2 or values.shape[0] != values.shape[1]:
+        raise InputError(
+            f"A known covariance matrix must be square, got shape {values.shape}. Give variances "
+            "as a vector, or on a grid as a DataArray."
+        )
+    if not isinstance(values, da.Array) and (values.diagonal() < 0).any():
+        raise InputError(
+            "The known covariance has a negative variance on its diagonal: correct it."
+        )
+    if is_sparse(values):
+        check_symmetric(values, values)
+    elif isinstance(values, np.ndarray):
+        for start in range(0, len(values), 256):
+            check_symmetric(values[start : start + 256], values[:, start : start + 256])
+
+
+def check_symmetric(upper: Any, lower: Any, scale: float = 0) -> None:
+    """Refuse two tiles that are not finite, or not each other's transpose to rounding."""
+    upper, lower = upper.astype(np.float64), lower.astype(np.float64)
+    largest = max(abs(upper).max(), abs(lower).max(), scale)
+    if not np.isfinite(abs(upper).max() + abs(lower).max()):
+        raise InputError("The known covariance holds NaN or infinity: correct it.")
+    if abs(upper - lower.T).max() > 1e-6 * largest:
+        raise InputError(
+            "The known covariance is not symmetric: check that both of its triangles are filled."
+        )
+
+
+@dataclass(frozen=True)
+class _WeightedGram(Reduction[Term]):
+    """X Sigma* X' and tr(Sigma*^2) of equation (7), for a diagonal Sigma*."""
+
+    n_samples: int
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return {"gram": (self.n_samples, self.n_samples), "sums": (1,)}
+
+    def add(self, state: State, panel: Panel, *per_feature: Array) -> None:
+        variances = non_negative("variance", per_feature[0], panel.kept)
+        add_products(state["gram"], panel.values * np.sqrt(variances))
+        state["sums"] += variances @ variances
+
+    def finish(self, state: State) -> Term:
+        return Term(state["sums"], gram=mirrored(state["gram"]))

@@ -1,0 +1,1 @@
+"""Where and in what order the work runs: dask, faults, staging and checkpoints."""

@@ -1,0 +1,176 @@
+"""The functions that run on the workers."""
+
+import errno
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from hdcov_dask.core.types import Array, Floats
+from hdcov_dask.engine.compute.kernels import single_threaded
+from hdcov_dask.engine.compute.panels import (
+    PANELS_A_STRIP,
+    BadValue,
+    Panel,
+    Preparation,
+    even_width,
+)
+from hdcov_dask.engine.compute.reductions import Reduction, State
+from hdcov_dask.matrix import FieldReader
+from hdcov_dask.matrix.boxes import Box, relative, shape_of, size_of
+from hdcov_dask.matrix.buffers import borrow
+from hdcov_dask.matrix.features import clip
+from hdcov_dask.matrix.sources import Reader
+
+T = TypeVar("T")
+
+Partial: TypeAlias = list[State]
+"""The state of each reduction over some slabs."""
+
+_RETRY_DELAYS = (0.1, 0.5, 2.0)
+_GIVEN_UP = f"The read failed {len(_RETRY_DELAYS) + 1} times in a row."
+_LASTING = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
+
+
+@dataclass(frozen=True, eq=False)
+class FeatureValues:
+    """What a task holds of an array that broadcasts over the features."""
+
+    shape: tuple[int, ...]
+    reader: Reader
+
+    def read(self, box: Box) -> Array:
+        return np.broadcast_to(self.reader.read(clip(box, self.shape)), shape_of(box)).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class SlabReader:
+    """A slab's features, which come as a stream of panels.
+
+    Attributes
+    ----------
+    reads
+        The boxes that are in memory one at a time.
+    concurrency
+        How many slabs of this kind fit the memory limit at once.
+    """
+
+    field: int
+    reads: Sequence[Box]
+    preparation: Preparation
+    concurrency: int
+    data: FieldReader
+    weights: FeatureValues | None
+
+    def each_panel(self, box: Box, use: Callable[[Panel, slice], None]) -> None:
+        """Read a box, and hand over each panel with its place among the box's features."""
+        n_samples, start = self.preparation.n_samples, 0
+        width = even_width(n_samples, size_of(box))
+        buffer = borrow("panel", 8 * n_samples * width).view(np.float64)
+        weights = None if self.weights is None else self.weights.read(box)
+        try:
+            for strip in self.data.strips(retried(self.data.read, box), width * PANELS_A_STRIP):
+                for at in range(0, strip.shape[1], width):
+                    place = slice(start, start + width)
+                    own_weights = None if weights is None else weights[place]
+                    use(
+                        self.preparation.panel(strip[:, at : at + width], own_weights, buffer),
+                        place,
+                    )
+                    start += width
+        except BadValue as fault:
+            inside = np.unravel_index(start + fault.column, shape_of(box))
+            fault.position = tuple(int(s.start + at) for s, at in zip(box, inside, strict=True))
+            fault.field = self.field
+            raise
+
+
+def reduce_slab(
+    slab: SlabReader,
+    reductions: Sequence[Reduction[Any]],
+    per_feature: Sequence[Sequence[FeatureValues]],
+) -> Partial:
+    """Add up one slab."""
+    with _turn(slab.concurrency):
+        states = [reduction.start() for reduction in reductions]
+        for box in slab.reads:
+            values = [[array.read(box) for array in own] for own in per_feature]
+
+            def add(panel: Panel, place: slice, values: list[list[Array]] = values) -> None:
+                for reduction, state, own in zip(reductions, states, values, strict=True):
+                    reduction.add(state, panel, *(array[place] for array in own))
+
+            slab.each_panel(box, add)
+    return states
+
+
+def merge(reductions: Sequence[Reduction[Any]], partials: Sequence[Partial]) -> Partial:
+    """Add partial results in their order, so that the bits do not depend on the scheduler."""
+    with single_threaded(), np.errstate(over="ignore", invalid="ignore"):
+        by_reduction = zip(reductions, zip(*partials, strict=True), strict=True)
+        return [reduction.merge(states) for reduction, states in by_reduction]
+
+
+def project_slab(slab: SlabReader, box: Box, coefficients: Floats) -> Floats:
+    """Return combinations of the samples over a slab's grid, with NaN at dropped features."""
+    maps = np.empty((len(coefficients), *shape_of(box)))
+    with _turn(slab.concurrency):
+        for read in slab.reads:
+            flat = np.empty((len(coefficients), size_of(read)))
+
+            def fill(panel: Panel, place: slice, flat: Floats = flat) -> None:
+                flat[:, place] = np.where(panel.kept, coefficients @ panel.values, np.nan)
+
+            slab.each_panel(read, fill)
+            maps[:, *relative(read, box)] = flat.reshape(-1, *shape_of(read))
+    return maps
+
+
+def in_turn(concurrency: int, work: Callable[..., T], *args: Any) -> T:
+    """Do some reading of about a slab's memory."""
+    with _turn(concurrency):
+        return retried(work, *args)
+
+
+def retried(read: Callable[..., T], *args: Any) -> T:
+    """Read, and try again after errors of the kind that networks and shared disks recover from."""
+    delays = iter(_RETRY_DELAYS)
+    while True:
+        try:
+            return read(*args)
+        except Exception as error:
+            if not _may_pass(error):
+                raise
+            if (delay := next(delays, None)) is None:
+                error.add_note(_GIVEN_UP)
+                raise
+        time.sleep(delay)
+
+
+def _may_pass(error: Exception) -> bool:
+    if _GIVEN_UP in getattr(error, "__notes__", ()):  # or nested retries would multiply
+        return False
+    if isinstance(error, OSError):
+        is_refusal = isinstance(error, FileNotFoundError | PermissionError)
+        return not is_refusal and error.errno not in _LASTING
+    # fsspec lets the errors of its optional HTTP clients through, and they are no OSErrors.
+    is_remote = type(error).__module__.startswith(("aiohttp.", "botocore."))
+    return is_remote and getattr(error, "status", None) not in (400, 401, 403, 404)
+
+
+@contextmanager
+def _turn(concurrency: int) -> Iterator[None]:
+    """Wait until the memory limit has room, however many threads the scheduler runs."""
+    # What overflows is refused by whoever uses it.
+    with _slots(concurrency), single_threaded(), np.errstate(over="ignore", invalid="ignore"):
+        yield
+
+
+@cache
+def _slots(concurrency: int) -> threading.Semaphore:
+    return threading.Semaphore(concurrency)

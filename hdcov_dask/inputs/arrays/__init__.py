@@ -1,1 +1,0 @@
-"""Arrays of every kind behind one interface, `Source`, which reads a box at a time."""

@@ -1,0 +1,64 @@
+"""Upper-tail probabilities, each with a logarithm that outlives their underflow."""
+
+import math
+import sys
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from hdcov_dask.core.types import Floats
+
+
+class PValue(NamedTuple):
+    """A p-value and its logarithm to base 10."""
+
+    value: float
+    log10: float
+
+
+def normal_tail(z: float) -> PValue:
+    """Return P(Z > z) for a standard normal Z."""
+    log = max(float(special.log_ndtr(-z)), -sys.float_info.max)
+    return PValue(float(special.ndtr(-z)), log / math.log(10))
+
+
+def chi_square_tail(statistic: float, dof: float) -> PValue:
+    """Return P(X > statistic) for a chi-square variable X."""
+    tail = float(special.chdtrc(dof, statistic))
+    if tail > 1e-300:
+        return PValue(tail, math.log10(tail))
+    # This far out, two levels of the incomplete gamma function's continued fraction suffice.
+    a, x = dof / 2, statistic / 2
+    fraction = x - a + 1 + (a - 1) / (x - a + 3)
+    log = a * math.log(x) - x - math.lgamma(a) - math.log(fraction)
+    return PValue(tail, log / math.log(10))
+
+
+def resampled_tail(n_as_large: int, n_resamples: int) -> PValue:
+    """Return the Monte Carlo p-value, in which the observed statistic counts as one draw."""
+    tail = (n_as_large + 1) / (n_resamples + 1)
+    return PValue(tail, math.log10(tail))
+
+
+_BATCH_VALUES = 2**18
+
+
+def draw_grams(rng: np.random.Generator, count: int, n_samples: int, n_features: int) -> Floats:
+    """Draw `count` matrices X X', for X of N x p standard normals, by Bartlett's decomposition.
+
+    The factor is triangular, and for p < N it has only p columns.
+    """
+    columns = np.arange(min(n_samples, n_features))
+    factor = np.tril(rng.standard_normal((count, n_samples, len(columns))))
+    squares = rng.chisquare(float(n_features) - columns, size=(count, len(columns)))
+    factor[:, columns, columns] = np.sqrt(squares)
+    return factor @ factor.mT
+
+
+def batch_sizes(count: int, values_each: int) -> Iterator[int]:
+    """Split `count` draws into batches of a few megabytes, or of one draw if that is larger."""
+    size = max(1, _BATCH_VALUES // values_each)
+    for start in range(0, count, size):
+        yield min(size, count - start)

@@ -1,0 +1,151 @@
+"""The lazy, labelled N x p matrix that every input becomes."""
+
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.task_spec import List, Task
+from scipy import sparse
+
+from hdcov_dask.core.samples import label_text
+from hdcov_dask.core.types import Array
+from hdcov_dask.matrix.boxes import Box, size_of, whole
+from hdcov_dask.matrix.decoding import Decoder
+from hdcov_dask.matrix.sources import Reader, Source, dense, is_sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """How an array holds samples and features. Any other axis is for a decoder to consume."""
+
+    shape: tuple[int, ...]
+    sample_axes: tuple[int, ...]
+    feature_axes: tuple[int, ...]
+    decoders: tuple[Decoder, ...] = ()
+
+    def stored_box(self, features: Box) -> Box:
+        """Return the box of the array that holds these features for all samples."""
+        sides = dict(enumerate(whole(self.shape)))
+        return tuple((sides | dict(zip(self.feature_axes, features, strict=True))).values())
+
+    def as_matrix(self, block: Any) -> Any:
+        """Arrange a stored box as samples x features. A sparse one stays so."""
+        if is_sparse(block):
+            return sparse.csc_array(block if self.sample_axes == (0,) else block.T)
+        known = (*self.sample_axes, *self.feature_axes)
+        others = [axis for axis in range(block.ndim) if axis not in known]
+        n_samples = math.prod(self.shape[axis] for axis in self.sample_axes)
+        arranged = block.transpose(*known, *others)
+        return arranged.reshape(n_samples, -1, *(self.shape[axis] for axis in others))
+
+    def decode(self, values: Array) -> Array:
+        """Turn stored values into numbers."""
+        for decoder in self.decoders:
+            values = decoder(values)
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class FieldReader:
+    """What a task holds of a field."""
+
+    layouts: tuple[Layout, ...]
+    readers: Sequence[Reader]
+
+    def read(self, box: Box) -> list[Array]:
+        """Return a box of features from each array, as stored."""
+        pairs = zip(self.layouts, self.readers, strict=True)
+        return [layout.as_matrix(reader.read(layout.stored_box(box))) for layout, reader in pairs]
+
+    def strips(self, blocks: Sequence[Array], width: int) -> Iterator[Array]:
+        """Decode what `read` returned, `width` features at a time."""
+        for start in range(0, blocks[0].shape[1], width):
+            pairs = zip(self.layouts, blocks, strict=True)
+            strips = [
+                layout.decode(dense(block[:, start : start + width])) for layout, block in pairs
+            ]
+            yield np.concatenate(strips) if strips[1:] else strips[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A grid of features: one variable of one store.
+
+    Attributes
+    ----------
+    sources, layouts
+        Its array, or several arrays whose samples follow one another.
+    context
+        The coordinates of the features, and the other variables that are not over samples.
+    """
+
+    name: Hashable | None
+    dims: tuple[Hashable, ...]
+    shape: tuple[int, ...]
+    sources: tuple[Source, ...]
+    layouts: tuple[Layout, ...]
+    context: xr.Dataset
+
+    @property
+    def size(self) -> int:
+        """The number of features."""
+        return size_of(whole(self.shape))
+
+    @property
+    def sizes(self) -> dict[Hashable, int]:
+        """The length of each dimension."""
+        return dict(zip(self.dims, self.shape, strict=True))
+
+    def part(self, box: Box) -> Task:
+        """Return the graph node of a `FieldReader` for a box of features."""
+        pairs = zip(self.sources, self.layouts, strict=True)
+        parts = List(*(source.part(layout.stored_box(box)) for source, layout in pairs))
+        return Task(None, FieldReader, self.layouts, parts)
+
+    def stamp(self, box: Box) -> str:
+        """Return text that changes with the values of a box of features."""
+        pairs = zip(self.sources, self.layouts, strict=True)
+        return str([(layout, source.stamp(layout.stored_box(box))) for source, layout in pairs])
+
+    def describe(self, position: Sequence[int]) -> str:
+        """Name one feature by its coordinates, or by its position where it has none."""
+        at = dict(zip(self.dims, position, strict=True))
+        labels: dict[Hashable, object] = {d: i for d, i in at.items() if d not in self.context}
+        for name, coord in self.context.coords.items():
+            if coord.ndim:
+                label = coord.variable.isel(at, missing_dims="ignore").to_numpy()[()]
+                labels[name] = repr(str(label)) if isinstance(label, str) else label_text(label)
+        return ", ".join(f"{name}={label}" for name, label in labels.items())
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """Labelled samples over the features of one or more fields.
+
+    Attributes
+    ----------
+    orientation
+        Which dimension was taken as the samples, and why.
+    guessed
+        Whether nothing but a default chose it.
+    """
+
+    fields: tuple[Field, ...]
+    samples: xr.DataArray
+    orientation: str
+    guessed: bool = False
+
+    @property
+    def n_samples(self) -> int:
+        return self.samples.size
+
+    @property
+    def n_features(self) -> int:
+        return sum(field.size for field in self.fields)
+
+    @property
+    def sources(self) -> list[Source]:
+        return [source for field in self.fields for source in field.sources]

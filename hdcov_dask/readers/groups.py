@@ -1,0 +1,154 @@
+"""One label a sample, from wherever the user keeps the labels."""
+
+import os
+import unicodedata
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from hdcov_dask.core.design import MIN_SAMPLES, Design
+from hdcov_dask.core.errors import InputError, listing
+from hdcov_dask.core.options import Groups
+from hdcov_dask.core.samples import differing, has_names, label_text
+from hdcov_dask.core.storage import StrPath
+from hdcov_dask.core.types import Array
+from hdcov_dask.matrix.features import look_up
+from hdcov_dask.readers.tables.label_files import read_labels
+from hdcov_dask.readers.tables.names import as_r_name, loose
+
+
+def resolve_groups(groups: Groups, samples: xr.DataArray) -> Design:
+    """Number the groups. Without labels all samples are one group."""
+    if groups is None:
+        return Design.one_group(samples.size)
+    labels = sample_labels(groups, samples)
+    codes, names = pd.factorize(labels)
+    unlabelled = (codes < 0) | (labels.astype(str) == "")
+    if unlabelled.any():
+        raise InputError(
+            f"The group label is missing for sample {listing(samples.values[unlabelled])}: "
+            "label every sample, or leave these out."
+        )
+    sizes = np.bincount(codes)
+    if sizes.min() < MIN_SAMPLES:
+        raise InputError(
+            f"Each group needs at least {MIN_SAMPLES} samples, but {str(names[sizes.argmin()])!r} "
+            f"has {sizes.min()}: merge it with another group or leave its samples out."
+        )
+    return Design(codes, tuple(pd.Index(names).tolist()))
+
+
+def sample_labels(groups: Groups, samples: xr.DataArray) -> Array:
+    """Return one label a sample, however small the groups are."""
+    labels = _labels(groups, samples)
+    if labels.shape != samples.shape:
+        raise InputError(
+            f"groups needs one label for each of the {samples.size} samples, got "
+            f"{labels.size if labels.ndim == 1 else labels.shape}. Check the labels, or "
+            "sample_dim if the data is the wrong way round."
+        )
+    return labels
+
+
+def _labels(groups: Groups, samples: xr.DataArray) -> Array:
+    if isinstance(groups, str | os.PathLike):
+        return _from_name(groups, samples)
+    if isinstance(groups, Mapping):
+        return match_labels(groups, samples.to_numpy())
+    if isinstance(groups, xr.DataArray):
+        if groups.dims != samples.dims and set(groups.dims) <= set(samples.coords):
+            return _over_levels(groups, samples)
+        if groups.ndim == 1 and groups.dims[0] in groups.coords:
+            groups = groups.to_series()
+    if isinstance(groups, pd.Series) and _is_keyed_by_name(groups, samples):
+        return _by_name(groups, samples.to_numpy())
+    # A list stays one of objects, or NumPy would spell a NaN among strings as "nan".
+    return np.asarray(groups, dtype=object if isinstance(groups, list | tuple) else None)
+
+
+def _from_name(name: StrPath, samples: xr.DataArray) -> Array:
+    """Read a sample coordinate, a part of its dates such as "time.season", or a file."""
+    if isinstance(name, str):
+        with suppress(KeyError, AttributeError):
+            if name in samples.coords or name.partition(".")[0] in samples.coords:
+                return samples[name].to_numpy()
+    if not Path(name).is_file():
+        raise InputError(
+            f"groups={os.fspath(name)!r} is neither a file nor a sample coordinate. "
+            f"The sample coordinates are: {listing(samples.coords) or 'none'}."
+        )
+    return match_labels(read_labels(name), samples.to_numpy())
+
+
+def _over_levels(groups: xr.DataArray, samples: xr.DataArray) -> Array:
+    """Look up samples that were flattened from several dimensions, whose labels they carry."""
+    picks = {}
+    for dim in groups.dims:
+        positions = look_up(samples[dim].to_numpy(), groups[dim].to_numpy())
+        if positions is None:
+            raise InputError(
+                f"groups and the data have different labels along {dim!r}: take them from the "
+                "data's own coordinates."
+            )
+        picks[dim] = xr.Variable(samples.dims, positions)
+    return groups.variable.isel(picks).to_numpy()
+
+
+def _is_keyed_by_name(labels: "pd.Series[Any]", samples: xr.DataArray) -> bool:
+    """Tell whether both sides have names of their own, as opposed to mere positions."""
+    return has_names(samples) and not isinstance(labels.index, pd.RangeIndex)
+
+
+def _by_name(labels: "pd.Series[Any]", names: Array) -> Array:
+    if isinstance(labels.index, pd.MultiIndex):  # spelled as the samples' own names are
+        levels = (labels.index.get_level_values(n).to_numpy() for n in range(labels.index.nlevels))
+        labels = labels.set_axis([*map(label_text, zip(*levels, strict=True))])
+    if len(labels) == len(names) and not differing(labels.index.to_numpy(), names).any():
+        return labels.to_numpy()
+    if (repeated := labels.index[labels.index.duplicated()]).size:
+        raise InputError(f"groups labels sample {listing(repeated)} twice: keep one label each.")
+    return match_labels(labels.to_dict(), names)
+
+
+def match_labels(labels: Mapping[Any, Any], names: NDArray[Any]) -> NDArray[np.object_]:
+    """Return the label of each sample, in the order of the samples. Spare labels are ignored."""
+    by_name = {_key(name): label for name, label in labels.items()}
+    keys = [_key(name) for name in names]
+    if unmatched := [key for key in keys if key not in by_name]:
+        used = set(keys)
+        spare = [name for name in by_name if name not in used]
+        others = f" It has labels for {listing(spare)}, which match no sample." if spare else ""
+        raise InputError(
+            f"groups has no label for sample {listing(unmatched)}.{others} "
+            f"{_remedy(unmatched, spare)}"
+        )
+    return np.fromiter((by_name[key] for key in keys), dtype=object, count=len(keys))
+
+
+def _key(name: object) -> str:
+    """Spell a name so that a number or a date equals its text, and accents compare equal."""
+    if isinstance(name, np.datetime64):
+        name = np.datetime_as_string(name, unit="s").replace("T", " ")
+    text = unicodedata.normalize("NFC", str(name).strip())
+    return text.removesuffix(" 00:00:00")
+
+
+def _remedy(unmatched: list[str], spare: list[str]) -> str:
+    for originals, renamed in ((spare, set(unmatched)), (unmatched, set(spare))):
+        for name in originals:
+            if as_r_name(name) in renamed:
+                return (
+                    f"R renames {name!r} to {as_r_name(name)!r} when it reads a header: read the "
+                    "table there with check.names = FALSE, or spell the names alike in both."
+                )
+    similar = {loose(name): name for name in spare}
+    for name in unmatched:
+        if loose(name) in similar:
+            return f"{name!r} is not {similar[loose(name)]!r}: spell the names alike in both."
+    return "Label every sample by its name, or check sample_dim if these are not the samples."

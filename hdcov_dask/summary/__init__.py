@@ -1,0 +1,252 @@
+"""The summary: all that the analyses need to know of the data, in O(N^2) numbers."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, TypeGuard, TypeVar, cast
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from hdcov_dask.core.design import MIN_SAMPLES, Design
+from hdcov_dask.core.errors import InputError, check_count
+from hdcov_dask.core.samples import join_samples, numbered_samples, positions_of
+from hdcov_dask.core.storage import StrPath
+from hdcov_dask.core.types import Floats
+from hdcov_dask.maths.gram import centre, is_positive_semidefinite
+from hdcov_dask.summary import stored
+from hdcov_dask.summary.audit import Audit, join_audits, judge_samples
+from hdcov_dask.summary.terms import Origin, Term
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """What one pass leaves of the data. Make one with `summarize` or `Summary.from_gram`.
+
+    Summaries of the same samples over different features add with ``+``.
+
+    Attributes
+    ----------
+    gram
+        The N x N inner products of the samples, each less the mean of all. Read-only.
+    n_features
+        The number of features, without those that were dropped.
+    samples
+        The samples' names, with their coordinates.
+    audit
+        How the data was read, and what was doubtful in it.
+    """
+
+    gram: Floats
+    n_features: int
+    samples: xr.DataArray
+    audit: Audit
+    _origin: Origin | None = None
+    _terms: Mapping[str, Term] = field(default_factory=dict)
+    _lost: Mapping[str, str] = field(default_factory=dict)  # term -> the operation that lost it
+    _options: Mapping[str, Any] = field(default_factory=dict)  # those that shaped the features
+    _reading: Any = None  # the engine's handle on the data, for a second pass; never stored
+    _memo: dict[Hashable, Any] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        if not np.isfinite(self.gram.trace()):
+            raise InputError("The data's squares overflow float64: divide it by a constant.")
+        if not self.gram.trace() > 0:
+            raise InputError(
+                "The data has no variance: all samples are identical. Check that it is the "
+                "right variable, and that the store was written in full."
+            )
+        self.gram.flags.writeable = False
+
+    @property
+    def n_samples(self) -> int:
+        """The number of samples, N."""
+        return len(self.gram)
+
+    @classmethod
+    def from_gram(cls, gram: ArrayLike, n_features: int) -> "Summary":
+        """Make a summary from the N x N matrix ``X @ X.T``, whether or not X was centred.
+
+        Examples
+        --------
+        >>> x = np.random.default_rng(0).normal(size=(10, 500))
+        >>> Summary.from_gram(x @ x.T, n_features=500)
+        <Summary of 10 samples x 500 features>
+        """
+        n_features = check_count("n_features", n_features, 2)
+        given = _checked_gram(gram)
+        centred = centre(given)
+        if not is_positive_semidefinite(centred, scale=given.trace()):
+            raise InputError(
+                "gram has negative eigenvalues, so it holds no inner products: pass X @ X.T "
+                "in float64, not distances."
+            )
+        with_mean = given.mean(axis=1)
+        # A matrix that came centred has forgotten where the origin was.
+        has_origin = np.abs(with_mean).max() > 1e-12 * given.diagonal().mean()
+        origin = Origin(with_mean - with_mean.mean(), with_mean.mean()) if has_origin else None
+        samples = numbered_samples(len(given))
+        return cls(
+            centred, n_features, samples, Audit(orientation="given as a Gram matrix"), origin
+        )
+
+    def select(self, samples: ArrayLike) -> "Summary":
+        """Return the summary of some samples, given as a boolean mask or as positions.
+
+        Terms summed feature by feature (the diagonal and block tests, the kurtosis) cannot be
+        cut down without the data. A test that needs one says so.
+        """
+        positions = positions_of(samples, self.samples)
+        gram = centre(self.gram[np.ix_(positions, positions)])
+        if gram.trace() <= 1e-13 * self.gram.diagonal()[positions].sum():
+            gram[:] = 0  # what is left of identical samples is rounding error
+        # Samples without names keep their positions as names.
+        chosen = self.samples.assign_coords({self.samples.dims[0]: self.samples.variable})[
+            positions
+        ]
+        return self._derive(
+            "select",
+            {key: term.select(positions) for key, term in self._terms.items()},
+            gram=gram,
+            samples=chosen,
+            audit=judge_samples(self.audit, gram, chosen),
+            _origin=self._origin and self._origin.select(positions, self.gram),
+        )
+
+    def __add__(self, other: "Summary") -> "Summary":
+        if not isinstance(other, Summary):
+            return NotImplemented
+        samples = join_samples(self.samples, other.samples)
+        gram = self.gram + other.gram
+        terms: dict[str, Term | None] = dict.fromkeys([*self._terms, *other._terms])
+        for key in self._terms.keys() & other._terms.keys():
+            terms[key] = self._terms[key].join(other._terms[key])
+        return self._derive(
+            "+",
+            terms,
+            gram=gram,
+            n_features=self.n_features + other.n_features,
+            samples=samples,
+            audit=judge_samples(join_audits(self.audit, other.audit), gram, samples),
+            _origin=self._origin and other._origin and self._origin.join(other._origin),
+            _options={k: v for k, v in self._options.items() if other._options.get(k) == v},
+            _reading=None,
+        )
+
+    def __radd__(self, other: int) -> "Summary":
+        """Let the built-in `sum` start from zero."""
+        return self if other == 0 else NotImplemented
+
+    def distances(self) -> Floats:
+        """Return the N x N Euclidean distances between the samples.
+
+        scikit-learn takes them with ``metric="precomputed"``, and SciPy after
+        `scipy.spatial.distance.squareform`.
+        """
+        norms = self.gram.diagonal()
+        distances: Floats = np.sqrt(np.maximum(norms[:, None] + norms - 2 * self.gram, 0))
+        return distances
+
+    def save(self, path: StrPath, *, overwrite: bool = False) -> None:
+        """Write the summary as a zarr group that `load_summary` and xarray open.
+
+        The group appears whole or not at all. An earlier summary at `path` is replaced;
+        any other file or store only with `overwrite`.
+        """
+        contents = stored.Contents(
+            self.gram, self.n_features, self.samples, self.audit,
+            self._origin, self._terms, self._lost, self._options,
+        )  # fmt: skip
+        stored.write(contents, path, overwrite=overwrite or is_saved_summary(path))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_reading": None, "_memo": {}}  # a pickle holds no data
+
+    def __repr__(self) -> str:
+        kinds = sorted({key.partition(":")[0] for key in self._terms} - {"moments"})
+        extras = f", with terms for {', '.join(kinds)}" if kinds else ""
+        return f"<Summary of {self.n_samples:,} samples x {self.n_features:,} features{extras}>"
+
+    def _derive(self, how: str, terms: Mapping[str, Term | None], **changes: Any) -> "Summary":
+        kept = {key: term for key, term in terms.items() if term is not None}
+        lost = {**self._lost, **dict.fromkeys(terms.keys() - kept.keys(), how)}
+        return replace(self, _terms=kept, _lost=lost, **changes)
+
+
+def load_summary(path: StrPath) -> Summary:
+    """Open a summary that `Summary.save` wrote, with this or any earlier version."""
+    return Summary(*stored.read(path))
+
+
+def is_saved_summary(data: object) -> TypeGuard[StrPath]:
+    """Tell whether `data` is the path of a saved summary."""
+    return isinstance(data, str | Path) and stored.is_summary(data)
+
+
+def find_term(summary: Summary, key: str, design: Design) -> Term | None:
+    """Return a term of the pass, if the summary holds it for these groups."""
+    term = summary._terms.get(key)
+    return term if term is not None and term.serves(design) else None
+
+
+def require_term(
+    summary: Summary, key: str, design: Design, *, need: str, spelled: str = ""
+) -> Term:
+    """Return a term of the pass, or show the call that collects it.
+
+    `need` says who asks, and `spelled` is the structure as one writes it in that call.
+    """
+    if (term := find_term(summary, key, design)) is not None:
+        return term
+    if key in summary._terms:
+        cause = "holds for other groups" if design.n_groups > 1 else "holds only split by groups"
+    elif key in summary._lost:
+        cause = f"lost in `{summary._lost[key]}`, which cannot carry it"
+    else:
+        cause = "does not hold"
+    options = [
+        f", structures=[{spelled}]" if spelled else "",
+        ", groups=groups" * (design.n_groups > 1),
+    ]
+    raise InputError(
+        f"{need} needs a term that this summary {cause}. "
+        f"Read the data with hd.summarize(data{''.join(options)})."
+    )
+
+
+def uncentred_gram(summary: Summary) -> Floats:
+    """Return the inner products of the samples about the data's own origin."""
+    if summary._origin is None:
+        raise InputError(
+            "This summary came from a centred Gram matrix and does not know the origin: "
+            "give Summary.from_gram the uncentred X @ X.T, or use hd.summarize(data)."
+        )
+    return summary._origin.restore(summary.gram)
+
+
+def memo(summary: Summary, key: Hashable, compute: Callable[[], T]) -> T:
+    """Compute something of a summary once, such as the eigenvalues that many tests share."""
+    if key not in summary._memo:
+        summary._memo[key] = compute()
+    return cast("T", summary._memo[key])
+
+
+def _checked_gram(gram: ArrayLike) -> Floats:
+    given = np.asarray(gram)
+    if given.dtype.kind not in "iuf" or given.ndim != 2 or len(given) != given.shape[1]:
+        raise InputError(
+            f"gram must be a square matrix of real numbers, got shape {given.shape} and dtype "
+            f"{given.dtype}. For a data matrix use hd.summarize."
+        )
+    if len(given) < MIN_SAMPLES:
+        raise InputError(f"At least {MIN_SAMPLES} samples are needed, but gram has {len(given)}.")
+    given = given.astype(np.float64)
+    if not np.isfinite(given).all():
+        raise InputError("gram holds NaN or infinity: remove the missing values from the data.")
+    if np.abs(given - given.T).max() > 1e-8 * np.abs(given).max():
+        raise InputError("gram is not symmetric: pass X @ X.T, with the samples as rows of X.")
+    symmetric: Floats = (given + given.T) / 2
+    return symmetric

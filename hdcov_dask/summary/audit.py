@@ -1,0 +1,138 @@
+"""What the pass saw in the data, besides the numbers that it added up."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hdcov_dask.core.design import Design
+from hdcov_dask.core.samples import label_text
+from hdcov_dask.core.types import Floats, Ints
+from hdcov_dask.maths import independence
+
+
+@dataclass(frozen=True, kw_only=True)
+class Audit:
+    """How the data was read, and what was dropped, filled in or found doubtful.
+
+    Attributes
+    ----------
+    orientation
+        Which dimension was taken as the samples, and why.
+    n_masked
+        Features missing in every sample, such as a land mask. They were dropped.
+    n_omitted
+        Partly missing features dropped by ``nan_policy="omit"``.
+    n_imputed
+        Values replaced with their feature's mean by ``nan_policy="mean"``.
+    n_constant
+        Features with one value in all samples: kept, or dropped under `standardize`.
+    n_absent_chunks
+        Chunks that the zarr store does not hold, read as its fill value.
+    standardized, weighted
+        Whether features were divided by their standard deviation, and multiplied by weights.
+    duplicates
+        Pairs of names of identical samples.
+    serial_correlation
+        The correlation of neighbouring samples where it is beyond chance, and otherwise None.
+    """
+
+    orientation: str
+    n_masked: int = 0
+    n_omitted: int = 0
+    n_imputed: int = 0
+    n_constant: int = 0
+    n_absent_chunks: int = 0
+    standardized: bool = False
+    weighted: bool = False
+    duplicates: tuple[tuple[str, str], ...] = ()
+    serial_correlation: float | None = None
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Each doubt as a sentence, with what it means for the conclusions."""
+        doubts = []
+        if self.n_absent_chunks:
+            doubts.append(
+                f"Chunks absent from the store, and read as its fill value: "
+                f"{self.n_absent_chunks:,}. zarr omits chunks that hold nothing else, so this may "
+                "be harmless; if the store was copied in part, every result is wrong. "
+                "strict=True (--strict) refuses such a store."
+            )
+        if self.n_imputed:
+            doubts.append(
+                f"Missing values replaced with their feature's mean: {self.n_imputed:,}. "
+                "The null distributions, and so the p-values, are approximate."
+            )
+        if self.n_constant:
+            effect = (
+                "They cannot be standardized and were dropped."
+                if self.standardized
+                else "They were kept, and count as evidence against identity and sphericity."
+            )
+            doubts.append(f"Features constant over the samples: {self.n_constant:,}. {effect}")
+        if self.duplicates:
+            first, second = self.duplicates[0]
+            more = f" (and {len(self.duplicates) - 1:,} more)" if self.duplicates[1:] else ""
+            doubts.append(
+                f"Samples {first!r} and {second!r} are duplicates{more}. The tests assume "
+                "independent samples and will reject too readily: keep one of each."
+            )
+        if self.serial_correlation is not None:
+            doubts.append(
+                f"Neighbouring samples are correlated (r = {self.serial_correlation:.2g}), as in "
+                "a time series, batches, or samples sorted by group. The tests assume independent "
+                "samples and will reject too readily: thin or average the series, or pass the "
+                "batches as groups."
+            )
+        return tuple(doubts)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the attributes as plain values that JSON can hold."""
+        return asdict(self) | {"duplicates": [list(pair) for pair in self.duplicates]}
+
+
+def audit_from_dict(values: dict[str, Any]) -> Audit:
+    """Invert `Audit.to_dict`."""
+    return replace(Audit(**values), duplicates=tuple(map(tuple, values["duplicates"])))
+
+
+def join_audits(left: Audit, right: Audit) -> Audit:
+    """Combine the audits of two sets of features. The samples are left to be judged anew."""
+    return Audit(
+        orientation=left.orientation,
+        n_masked=left.n_masked + right.n_masked,
+        n_omitted=left.n_omitted + right.n_omitted,
+        n_imputed=left.n_imputed + right.n_imputed,
+        n_constant=left.n_constant + right.n_constant,
+        n_absent_chunks=left.n_absent_chunks + right.n_absent_chunks,
+        standardized=left.standardized or right.standardized,
+        weighted=left.weighted or right.weighted,
+    )
+
+
+def judge_samples(
+    audit: Audit, gram: Floats, samples: xr.DataArray, design: Design | None = None
+) -> Audit:
+    """Record what the Gram matrix says of the samples' independence."""
+    names, pairs = samples.to_numpy(), independence.duplicates(gram)
+    design = design or Design.one_group(len(gram))
+    correlation = independence.serial_correlation(gram, design)
+    if correlation is None and (order := _series_by_series(samples)) is not None:
+        correlation = independence.serial_correlation(gram, design, order)
+    return replace(
+        audit,
+        duplicates=tuple((label_text(names[i]), label_text(names[j])) for i, j in pairs),
+        serial_correlation=correlation,
+    )
+
+
+def _series_by_series(samples: xr.DataArray) -> Ints | None:
+    """Order samples whose times repeat, as an ensemble's do, so that each series is in a row."""
+    if "time" not in samples.coords:
+        return None
+    times = pd.Series(pd.factorize(samples["time"].to_numpy())[0])
+    series = times.groupby(times).cumcount().to_numpy()
+    return np.argsort(series, kind="stable") if series.any() else None

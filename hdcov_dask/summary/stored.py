@@ -1,0 +1,134 @@
+"""A summary on disk: a zarr group that xarray opens. docs/formats.md describes it."""
+
+import os
+from collections.abc import Hashable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import xarray as xr
+import zarr
+
+from hdcov_dask.core.errors import InputError
+from hdcov_dask.core.samples import labelled_samples, storable
+from hdcov_dask.core.storage import StrPath, is_zarr, replacing
+from hdcov_dask.core.types import Floats
+from hdcov_dask.summary.audit import Audit, audit_from_dict
+from hdcov_dask.summary.terms import Origin, Term
+
+FORMAT = "hdcov_dask.summary"
+VERSION = 1
+
+_OWN_NAMES = ("gram", "origin_products", "sample", "other_sample")
+
+
+class Contents(NamedTuple):
+    """The fields of a summary, in the order of its constructor."""
+
+    gram: Floats
+    n_features: int
+    samples: xr.DataArray
+    audit: Audit
+    origin: Origin | None
+    terms: Mapping[str, Term]
+    lost: Mapping[str, str]
+    options: Mapping[str, Any]
+
+
+def is_summary(path: StrPath) -> bool:
+    """Tell whether a local path holds a summary."""
+    folder = Path(path).expanduser()
+    try:
+        return is_zarr(folder) and zarr.open(folder, mode="r").attrs.get("format") == FORMAT
+    except (OSError, ValueError):
+        return False  # whoever opens it as data will say what is wrong with it
+
+
+def write(contents: Contents, path: StrPath, *, overwrite: bool) -> None:
+    """Store a summary atomically."""
+    gram, n_features, samples, audit, origin, terms, lost, options = contents
+    variables = {"gram": xr.Variable(("sample", "other_sample"), gram)}
+    if origin is not None:
+        variables["origin_products"] = xr.Variable("sample", origin.products)
+    for index, term in enumerate(terms.values()):
+        variables |= term.to_variables(f"term{index}")
+    stored_as = {
+        _stored_name(name, index, samples.dims[0]): name
+        for index, name in enumerate(samples.coords)
+    }
+    coords = {key: _stripped(samples.coords[name]) for key, name in stored_as.items()}
+    attrs = {
+        "format": FORMAT,
+        "format_version": VERSION,
+        "n_features": n_features,
+        "sample_dim": str(samples.dims[0]),
+        "coordinates_stored_as": {key: str(name) for key, name in stored_as.items()},
+        "audit": audit.to_dict(),
+        "origin_squared_norm": origin and float(origin.squared_norm),
+        "terms": [{"key": key, "additive": term.additive} for key, term in terms.items()],
+        "lost_terms": dict(lost),
+        "reading_options": dict(options),
+    }
+    # Version 2 of zarr's format has a settled way to store text and consolidated metadata.
+    with replacing(path, overwrite=overwrite) as scratch:
+        dataset = xr.Dataset(variables, coords, attrs)
+        dataset.to_zarr(scratch, zarr_format=2, write_empty_chunks=True)
+
+
+def read(path: StrPath) -> Contents:
+    """Load what `write` stored."""
+    if not is_summary(path):
+        raise InputError(
+            f"{os.fspath(path)} is not a saved summary: give the local path that Summary.save or "
+            "`hdcov summarize` wrote. For data, use hd.summarize."
+        )
+    folder = Path(path).expanduser()
+    group = zarr.open_group(folder, mode="r")
+    if group.attrs["format_version"] != VERSION:
+        raise InputError(
+            f"{os.fspath(path)} has summary format {group.attrs['format_version']}, and this "
+            f"release reads up to {VERSION}: upgrade hdcov_dask."
+        )
+    try:
+        for name, array in group.arrays():
+            if array.nchunks_initialized < array.nchunks:
+                raise FileNotFoundError(f"chunks of {name} are missing")
+        return _contents(xr.open_zarr(folder, chunks=None).load())
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"The summary at {os.fspath(path)} is damaged ({error}): copy or compute it again."
+        ) from error
+
+
+def _contents(dataset: xr.Dataset) -> Contents:
+    attrs = dataset.attrs
+    dim, gram = attrs["sample_dim"], dataset["gram"].to_numpy()
+    coords = {
+        name: xr.Variable(dim, dataset[key].to_numpy(), dataset[key].attrs)
+        for key, name in attrs["coordinates_stored_as"].items()
+    }
+    origin = None
+    if attrs["origin_squared_norm"] is not None:
+        origin = Origin(dataset["origin_products"].to_numpy(), attrs["origin_squared_norm"])
+    terms = {
+        entry["key"]: Term.from_variables(dataset, f"term{index}", additive=entry["additive"])
+        for index, entry in enumerate(attrs["terms"])
+    }
+    samples, audit = labelled_samples(dim, len(gram), coords), audit_from_dict(attrs["audit"])
+    lost, options = attrs["lost_terms"], attrs["reading_options"]
+    return Contents(gram, attrs["n_features"], samples, audit, origin, terms, lost, options)
+
+
+def _stored_name(name: Hashable, index: int, dim: Hashable) -> str:
+    """Keep a coordinate's name unless it is no safe file name or could collide with ours."""
+    if name == dim:
+        return "sample"
+    text = str(name)
+    safe = text.isidentifier() and not text.startswith(("term", "coordinate", "_"))
+    return text if safe and text not in _OWN_NAMES else f"coordinate{index}"
+
+
+def _stripped(coord: xr.DataArray) -> xr.Variable:
+    """Strip a coordinate to its values and the attributes that describe them."""
+    kept = ("long_name", "standard_name", "units")
+    attrs = {name: str(value) for name, value in coord.attrs.items() if name in kept}
+    return xr.Variable("sample", storable(coord.to_numpy()), attrs)

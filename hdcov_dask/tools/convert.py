@@ -1,0 +1,286 @@
+"""Copying any data to a labelled zarr store in the chunks that read best."""
+
+import math
+import re
+import uuid
+from collections.abc import Hashable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+from dask.task_spec import List, Task, TaskRef
+
+from hdcov_dask.core.errors import InputError, WorkerError, listing, warn
+from hdcov_dask.core.options import Data, Groups, ReadOptions
+from hdcov_dask.core.samples import as_text, narrowed, needs_text
+from hdcov_dask.core.storage import StrPath, check_target, replacing
+from hdcov_dask.core.types import Array
+from hdcov_dask.engine.compute.plan import Slab, Tiling
+from hdcov_dask.engine.reading import open_reading
+from hdcov_dask.engine.schedule.job import Job, progress_bar
+from hdcov_dask.engine.schedule.local import Step
+from hdcov_dask.engine.schedule.tasks import SlabReader, in_turn
+from hdcov_dask.engine.summarize import preflight
+from hdcov_dask.matrix import Field, Matrix
+from hdcov_dask.matrix.boxes import (
+    Box,
+    Edges,
+    boxes_of,
+    regular_edges,
+    shape_of,
+    size_of,
+    tile,
+    whole,
+    widest,
+)
+from hdcov_dask.readers.groups import sample_labels
+from hdcov_dask.readers.tables.grid import unused_name
+from hdcov_dask.summary.audit import Audit
+
+CHUNK_BYTES = 2**22
+
+_COPIES = 4
+"""A slab is held as stored, decoded, joined and compressed."""
+
+
+def convert(
+    data: Data,
+    path: StrPath,
+    *,
+    overwrite: bool = False,
+    groups: Groups = None,
+    strict: bool = False,
+    progress: bool | None = None,
+    **reading_options: Any,
+) -> str:
+    """Copy data to a zarr store whose chunks hold all samples and about 4 MB of features.
+
+    The values are decoded, with NaN for what is missing, and keep their names and coordinates.
+    The store appears only when it is whole.
+
+    Parameters
+    ----------
+    data
+        Anything that `summarize` reads: a table, a NetCDF file, an array, another store.
+    path
+        The local path of the new store.
+    overwrite
+        Whether to replace a file or store at that path.
+    groups
+        Labels in any form that `summarize` takes. They become the coordinate "group".
+    strict, progress, **reading_options
+        As in `summarize`: `sample_dim`, `variable`, `missing_value`, `storage_options`,
+        `table_options` and `memory_limit`.
+
+    Returns
+    -------
+    str
+        What was taken as the samples, and why. The store keeps it as its attribute "orientation".
+    """
+    if later := sorted({"weights", "standardize", "nan_policy"} & reading_options.keys()):
+        raise InputError(
+            f"convert copies the values as they are: leave out {listing(later)} here, and pass "
+            "that when the store is analysed."
+        )
+    check_target(path, overwrite=overwrite)
+    reading = open_reading(data, ReadOptions(groups=groups, **reading_options))
+    matrix = reading.matrix
+    labels = StoreLabels(matrix, None if groups is None else sample_labels(groups, matrix.samples))
+    # The copy is whole and has named dimensions, so these doubts cannot be raised later.
+    for doubt in Audit(orientation="", n_absent_chunks=preflight(matrix, strict=strict)).warnings:
+        warn(doubt)
+    dtypes = [_decoded_dtype(field) for field in matrix.fields]
+    job = Job(reading, output_bytes=_COPIES * matrix.n_samples * max(d.itemsize for d in dtypes))
+    plans = [
+        _chunk_and_cuts(tiling, max(1, CHUNK_BYTES // (matrix.n_samples * dtype.itemsize)))
+        for tiling, dtype in zip(job.plan.tilings, dtypes, strict=True)
+    ]
+    slabs = [Slab(at, box) for at, (_, cuts) in enumerate(plans) for box in boxes_of(cuts)]
+    with replacing(path, overwrite=overwrite) as store:
+        targets = labels.write(store, [chunk for chunk, _ in plans], dtypes)
+        if blind := job.scheduler.unseen(store):
+            raise WorkerError(
+                f"The workers {listing(blind, 3)} cannot write to {path}: choose a folder that "
+                "they share, or convert without the cluster."
+            )
+        try:
+            job.prepare()
+            _run(job, slabs, targets, progress)
+        finally:
+            if job.scratch is not None:
+                job.scratch.remove()
+        zarr.consolidate_metadata(store)
+    return matrix.orientation
+
+
+def _decoded_dtype(field: Field) -> np.dtype[Any]:
+    (source,), (layout,) = field.sources, field.layouts
+    if not layout.decoders:
+        return source.dtype.newbyteorder("=")
+    one_feature = shape_of(layout.stored_box(whole([1] * len(field.shape))))
+    decoded = layout.decode(layout.as_matrix(np.zeros(one_feature, source.dtype)))
+    return np.promote_types(decoded.dtype, np.float32)  # with room for NaN
+
+
+def _chunk_and_cuts(tiling: Tiling, features: int) -> tuple[list[int], list[Edges]]:
+    """Choose the new chunks, and slabs of whole chunks, so that no two tasks share one.
+
+    The slabs stay as near to the planned ones as they can, since those suit the source.
+    """
+    shape = tiling.field.shape
+    planned = [*map(regular_edges, shape, tiling.slab_shape)]
+    sides = [*map(widest, tile(whole(shape), planned, features))]
+    pieces = [len(cuts) - 1 for cuts in tile(whole(sides), [range(n + 1) for n in sides], features)]
+    chunk: list[int] = []
+    cuts: list[Edges] = []
+    for size, side, count in zip(shape, sides, pieces, strict=True):
+        chunk.append(math.ceil(side / count) if side == size else side // count)
+        cuts.append([*range(0, size, chunk[-1] * count), size])
+    return chunk, cuts
+
+
+def _copy(slab: SlabReader, box: Box, target: "zarr.Array[Any]") -> None:
+    strips = slab.data.strips(slab.data.read(box), max(1, 2**18 // target.shape[0]))
+    values = np.concatenate([*strips], axis=1)
+    if not np.can_cast(values.dtype, target.dtype, "same_kind"):
+        raise InputError("The integers are partly masked: convert them with astype(float) first.")
+    target[:, *box] = values.reshape(-1, *shape_of(box))
+
+
+def _run(
+    job: Job, slabs: list[Slab], targets: "list[zarr.Array[Any]]", progress: bool | None
+) -> None:
+    """Copy the slabs in one graph, in which each chunk of the source is made or staged once."""
+    name, graph, amounts = f"hdcov-convert-{uuid.uuid4().hex}", {}, {}
+    for number, slab in enumerate(slabs):
+        work = (_copy, job.reader(slab), slab.box, targets[slab.field])
+        graph[name, number] = Task((name, number), in_turn, job.plan.concurrency, *work)
+        amounts[name, number] = size_of(slab.box)
+    key = (name, len(slabs))
+    graph[key] = Task(key, len, List(*map(TaskRef, amounts)))
+    step = Step(job.complete(graph, [key]), key, amounts)
+    with progress_bar("Writing", " features", 0, job.matrix.n_features, progress) as advance:
+        for _ in job.scheduler.run([step], wave=1, threads=job.plan.threads, advance=advance):
+            pass
+
+
+class StoreLabels:
+    """What a matrix's dimensions, variables and coordinates are called in its store.
+
+    The store has version 2 of zarr's format, in which text and consolidated metadata are settled.
+    """
+
+    def __init__(self, matrix: Matrix, groups: Array | None) -> None:
+        self._matrix, samples = matrix, matrix.samples
+        self._taken = {"sample"} if groups is None else {"sample", "group"}
+        features = _feature_variables(matrix)
+        dims = [dim for field in matrix.fields for dim in field.dims]
+        self._names = {old: self._new_name(old) for old in dict.fromkeys([*dims, *features])}
+        self._coords = {
+            self._names[name]: xr.Variable([self._names[d] for d in v.dims], v.data, v.attrs)
+            for name, v in features.items()
+        }
+        for name, coord in samples.coords.items():
+            if name != "group" or groups is None or not np.array_equal(coord, groups):
+                new = "sample" if name == samples.dims[0] else self._new_name(name)
+                self._coords[new] = xr.Variable("sample", coord.to_numpy(), coord.attrs)
+        if groups is not None:
+            self._coords["group"] = xr.Variable("sample", groups)
+        self._variables = [self._new_name(field.name or "data") for field in matrix.fields]
+
+    def write(
+        self, store: Path, chunks: Sequence[Sequence[int]], dtypes: Sequence[np.dtype[Any]]
+    ) -> "list[zarr.Array[Any]]":
+        """Write the coordinates. Return an empty array for each field, in these feature chunks."""
+        n_samples, fields = self._matrix.n_samples, self._matrix.fields
+        all_dims = [("sample", *(self._names[dim] for dim in field.dims)) for field in fields]
+        # xarray wants the coordinates chunked as the values are.
+        steps: dict[Hashable, int] = {}
+        for dims, chunk in zip(all_dims, chunks, strict=True):
+            steps.update(zip(dims, (n_samples, *chunk), strict=True))
+        self._write_coords(store, steps)
+        arrays = []
+        for at, dims in enumerate(all_dims):
+            sizes = dict(zip(dims, (n_samples, *fields[at].shape), strict=True))
+            array = _create(store, self._variables[at], sizes, (n_samples, *chunks[at]), dtypes[at])
+            own = [n for n, v in self._coords.items() if n not in dims and {*v.dims} <= {*dims}]
+            if own:
+                array.attrs["coordinates"] = " ".join(own)
+            arrays.append(array)
+        return arrays
+
+    def _write_coords(self, store: Path, steps: Mapping[Hashable, int]) -> None:
+        coords = {name: _narrowed(variable) for name, variable in self._coords.items()}
+        chunks = {name: tuple(steps[dim] for dim in v.dims) for name, v in coords.items()}
+        texts = {name: variable for name, variable in coords.items() if _is_text(variable)}
+        others = {name: variable for name, variable in coords.items() if name not in texts}
+        xr.Dataset(
+            coords=xr.Coordinates(others, indexes={}),
+            attrs={"orientation": self._matrix.orientation},
+        ).to_zarr(
+            store,
+            zarr_format=2,
+            consolidated=False,
+            write_empty_chunks=True,
+            encoding={name: {"chunks": chunks[name]} for name in others},
+        )
+        # xarray would turn all of a long coordinate into Python strings at once.
+        for name, variable in texts.items():
+            array = _create(store, name, variable.sizes, chunks[name], str)
+            step = chunks[name][0]
+            for start in range(0, variable.shape[0], step):
+                array[start : start + step] = as_text(variable[start : start + step].to_numpy())
+
+    def _new_name(self, name: Hashable) -> str:
+        """A name becomes a folder's, and an entry in a list that is split at spaces."""
+        new = unused_name(re.sub(r"[^\w-]", "_", str(name))[:100] or "unnamed", self._taken)
+        self._taken.add(new)
+        return new
+
+
+def _feature_variables(matrix: Matrix) -> dict[Hashable, xr.Variable]:
+    """Return the coordinates of all fields, which must lie on one grid."""
+    variables: dict[Hashable, xr.Variable] = {}
+    sizes: dict[Hashable, int] = {}
+    fit = len({field.name for field in matrix.fields}) == len(matrix.fields)
+    for field in matrix.fields:
+        for dim, size in zip(field.dims, field.shape, strict=True):
+            fit &= sizes.setdefault(dim, size) == size
+        for name, variable in field.context.variables.items():
+            fit &= name not in variables or variables[name].equals(variable)
+            variables[name] = variable
+    if not fit:
+        raise InputError(
+            "These are several stores or tables with features of their own: convert each on its "
+            "own, and analyse the results together as a list or a glob."
+        )
+    return variables
+
+
+def _narrowed(variable: xr.Variable) -> xr.Variable:
+    if variable.dtype != object:
+        return variable  # which may be lazy, and stays so
+    return xr.Variable(variable.dims, narrowed(variable.to_numpy()), variable.attrs)
+
+
+def _is_text(variable: xr.Variable) -> bool:
+    return variable.ndim > 0 and needs_text(variable[:1].to_numpy())
+
+
+def _create(
+    store: Path, name: str, sizes: Mapping[Any, int], chunks: tuple[int, ...], dtype: Any
+) -> "zarr.Array[Any]":
+    # xarray masks the fill value, and a chunk that is left out reads as a damaged store.
+    return zarr.create_array(
+        store,
+        name=name,
+        shape=tuple(sizes.values()),
+        chunks=chunks,
+        dtype=dtype,
+        fill_value=None,
+        zarr_format=2,
+        attributes={"_ARRAY_DIMENSIONS": list(sizes)},
+        config={"write_empty_chunks": True},
+    )

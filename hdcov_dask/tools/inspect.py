@@ -1,0 +1,79 @@
+"""What a pass would do, found without reading the data."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from hdcov_dask.core.options import Data, Groups, ReadOptions
+from hdcov_dask.engine.compute.plan import in_bytes
+from hdcov_dask.engine.compute.structures import Structure
+from hdcov_dask.engine.reading import open_reading
+from hdcov_dask.engine.summarize import distinct, plan_summary
+from hdcov_dask.readers.groups import resolve_groups
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inspection:
+    """The plan of a pass. Sizes are in bytes, and of several arrays the largest is described."""
+
+    orientation: str
+    n_samples: int
+    n_features: int
+    dtype: str
+    stored_chunk: tuple[int, ...] | None
+    n_slabs: int
+    slab_features: int
+    threads: int
+    peak_memory: int
+    memory_limit: int
+    reads_per_chunk: int
+    staged_bytes: int
+
+    def __str__(self) -> str:
+        chunk = " x ".join(f"{size:,}" for size in self.stored_chunk or ())
+        reads = "once" if self.reads_per_chunk == 1 else f"{self.reads_per_chunk:,} times"
+        if self.staged_bytes:
+            reads += f", and staged in {in_bytes(self.staged_bytes)} of scratch files"
+        rows = {
+            "Orientation": self.orientation,
+            "Samples (N)": f"{self.n_samples:,}",
+            "Features (p)": f"{self.n_features:,}",
+            "Stored as": f"{self.dtype}, " + (f"in chunks of {chunk}" if chunk else "not chunked"),
+            "Slabs": f"{self.n_slabs:,}, of up to {self.slab_features:,} features",
+            "Threads": f"{self.threads} a process",
+            "Peak memory": f"at most {in_bytes(self.peak_memory)} beyond the libraries "
+            f"(limit {in_bytes(self.memory_limit)})",
+            "Each chunk is read": reads,
+        }
+        return "\n".join(f"{name:<20}{value}" for name, value in rows.items())
+
+
+def inspect(
+    data: Data, *, groups: Groups = None, structures: Sequence[Structure] = (), **options: Any
+) -> Inspection:
+    """Plan the pass that `summarize` would make with the same options."""
+    for idle in ("strict", "checkpoint", "progress"):
+        options.pop(idle, None)
+    reading = open_reading(data, ReadOptions(groups=groups, **options))
+    matrix = reading.matrix
+    plan = plan_summary(reading, resolve_groups(groups, matrix.samples), distinct(structures)).plan
+    source = max(matrix.sources, key=lambda source: source.n_bytes)
+    return Inspection(
+        orientation=matrix.orientation,
+        n_samples=matrix.n_samples,
+        n_features=matrix.n_features,
+        dtype=str(source.dtype),
+        stored_chunk=source.chunk_shape if source.is_chunked else None,
+        n_slabs=len(plan.slabs),
+        slab_features=max(math.prod(tiling.slab_shape) for tiling in plan.tilings),
+        threads=plan.threads,
+        peak_memory=plan.peak_bytes,
+        memory_limit=plan.limit,
+        reads_per_chunk=max(
+            1 if staged else touches
+            for tiling in plan.tilings
+            for touches, staged in zip(tiling.touches, tiling.staged, strict=True)
+        ),
+        staged_bytes=plan.staged_bytes,
+    )

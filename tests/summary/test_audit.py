@@ -1,0 +1,84 @@
+"""The warnings about samples that are not independent."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import hdcov_dask as hd
+from hdcov_dask.core.design import Design
+from hdcov_dask.maths.independence import duplicates, serial_correlation
+from tests.inputs import field, gram_of, noise
+
+
+def autoregressive(n, p, rho):
+    x = noise(n, p)
+    for t in range(1, n):
+        x[t] = rho * x[t - 1] + np.sqrt(1 - rho**2) * x[t]
+    return x
+
+
+INDEPENDENT = {
+    "noise": lambda rng, n: rng.normal(size=(n, 200)),
+    "spiked": lambda rng, n: rng.normal(size=(n, 200)) * np.r_[100, 30, np.ones(198)],
+    "heavy tails": lambda rng, n: rng.standard_cauchy(size=(n, 50)),
+    "lognormal spike": lambda rng, n: rng.lognormal(0, 2, (n, 1)) + rng.normal(size=(n, 50)),
+}
+
+
+@pytest.mark.parametrize("kind", INDEPENDENT)
+def test_no_false_alarms(kind):
+    rng = np.random.default_rng(0)
+    for n in [4, 5, 8, 12, 30, 60, 100] * 40:
+        gram = gram_of(INDEPENDENT[kind](rng, n))
+        assert serial_correlation(gram, Design.of(np.arange(n) % (2 if n > 8 else 1))) is None
+        assert serial_correlation(gram, Design.one_group(n)) is None
+        assert not duplicates(gram)
+
+
+def test_one_outlying_pair_of_neighbours_is_no_series():
+    x = noise(100, 2000)
+    x[40:42] += 10 * noise(2000, seed=1)
+    assert serial_correlation(gram_of(x), Design.one_group(100)) is None
+
+
+@pytest.mark.parametrize(("n", "rho"), [(16, 0.5), (60, 0.1), (200, 0.5), (200, -0.5)])
+def test_a_time_series_warns(n, rho):
+    with pytest.warns(hd.AssumptionWarning, match="Neighbouring samples are correlated"):
+        audit = hd.summarize(autoregressive(n, 2000, rho)).audit
+    assert audit.serial_correlation == pytest.approx(rho, abs=2 / n + 0.01)
+
+
+def test_batches_warn_unless_they_are_the_groups():
+    batch = np.repeat(np.arange(4), 8)
+    x = noise(32, 1000) + noise(4, 1000, seed=1)[batch] / 2
+    with pytest.warns(hd.AssumptionWarning, match="batches"):
+        hd.summarize(x)
+    assert hd.summarize(x, groups=batch).audit.serial_correlation is None
+
+
+def test_a_series_warns_within_groups_that_alternate():
+    with pytest.warns(hd.AssumptionWarning, match="Neighbouring"):
+        hd.summarize(autoregressive(40, 1000, 0.8), groups=np.arange(40) % 2)
+
+
+@pytest.mark.parametrize("sample_dim", [("member", "time"), ("time", "member")])
+def test_the_series_of_an_ensemble_warn_in_either_order(sample_dim):
+    x = autoregressive(12, 2000, 0.7).reshape(12, 4, 500)
+    with pytest.warns(hd.AssumptionWarning, match="Neighbouring"):
+        hd.summarize(xr.DataArray(x, dims=("time", "member", "x")), sample_dim=sample_dim)
+
+
+def test_duplicates_are_named_and_stay_in_the_audit(tmp_path):
+    data = field()
+    data[5] = data[1].astype(np.float32)
+    with pytest.warns(hd.AssumptionWarning, match="'2001-02-01' and '2001-06-01' are duplicates"):
+        summary = hd.summarize(data)
+    summary.save(tmp_path / "summary")
+    assert hd.load_summary(tmp_path / "summary").audit == summary.audit
+    assert summary.select(np.arange(5)).audit.warnings == ()
+
+
+def test_samples_that_are_merely_close_are_no_duplicates():
+    x = noise(8, 500) + 1e6
+    x[5] = x[1] + noise(500, seed=1) / 1000
+    assert hd.summarize(x).audit.duplicates == ()
