@@ -19,11 +19,23 @@ from hdcov_dask.readers.tables.body import read_body
 from hdcov_dask.readers.tables.files import TableFile, is_table, open_table
 from hdcov_dask.readers.tables.formats import lay_out
 from hdcov_dask.readers.tables.frames import frame_grid, parquet_grid
-from hdcov_dask.readers.tables.grid import Grid, check_excluded, label_names
+from hdcov_dask.readers.tables.grid import Grid, check_excluded, label_names, unused_name
+from hdcov_dask.readers.tables.label_files import read_labels
+from hdcov_dask.readers.tables.names import as_r_name, loose
 from hdcov_dask.readers.tables.numbers import NumberParser
 from hdcov_dask.readers.tables.orientation import Orientation, file_orientation, given_orientation
 
-__all__ = ["Table", "TableOptions", "is_table", "read_frame", "read_table"]
+__all__ = [
+    "Table",
+    "TableOptions",
+    "as_r_name",
+    "is_table",
+    "loose",
+    "read_frame",
+    "read_labels",
+    "read_table",
+    "unused_name",
+]
 
 
 def read_table(
