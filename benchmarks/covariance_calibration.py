@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 import hdcov_dask as hd
-from hdcov_dask.analyses.methods import METHODS
+from hdcov_dask.analyses.covariance.methods import METHODS
 from hdcov_dask.core.design import Design
 from hdcov_dask.maths.nulls import batch_sizes, draw_grams
 from hdcov_dask.maths.scatter import Scatter

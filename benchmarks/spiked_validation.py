@@ -23,7 +23,7 @@ from sklearn.metrics import adjusted_rand_score
 from threadpoolctl import threadpool_limits
 
 import hdcov_dask as hd
-from hdcov_dask.analyses.pca import METHODS
+from hdcov_dask.analyses.components import METHODS
 from hdcov_dask.core.types import Floats
 
 Row: TypeAlias = dict[str, str]

@@ -19,7 +19,7 @@ from benchmarks.paper_tables.populations import (
     padded,
 )
 from benchmarks.paper_tables.tables import Cell, Row, Table
-from hdcov_dask.analyses.methods import METHODS
+from hdcov_dask.analyses.covariance.methods import METHODS
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.types import Floats
 from hdcov_dask.maths.scatter import Scatter

@@ -9,7 +9,7 @@ import numpy as np
 import hdcov_dask as hd
 from benchmarks.paper_tables.populations import NORMAL, Distribution, chi_square, padded
 from benchmarks.paper_tables.tables import Cell, Row, Table
-from hdcov_dask.analyses.planning import required_samples
+from hdcov_dask.analyses.covariance.power import required_samples
 from hdcov_dask.core.types import Floats
 
 _THEIR_REPLICATIONS = 1000

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
+from hdcov_dask.analyses.components import PCAResult
 from hdcov_dask.analyses.means import MeanTestResult
-from hdcov_dask.analyses.pca import PCAResult
 from hdcov_dask.analyses.results import printable
 from hdcov_dask.reporting.findings import findings
 from hdcov_dask.reporting.tables import tables

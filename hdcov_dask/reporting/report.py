@@ -8,13 +8,13 @@ from functools import partial
 from typing import Any, TypeVar
 
 from hdcov_dask.analyses import covariance
-from hdcov_dask.analyses.cluster import ClusterResult, cluster
+from hdcov_dask.analyses.clustering import ClusterResult, cluster
 from hdcov_dask.analyses.collect import collect
+from hdcov_dask.analyses.components import PCAResult, pca
+from hdcov_dask.analyses.components.spikes import SpikeEvidence, spike_evidence
 from hdcov_dask.analyses.means import PairwiseTest, pairwise_mean_tests
-from hdcov_dask.analyses.pca import PCAResult, pca
 from hdcov_dask.analyses.resampling import Seed
 from hdcov_dask.analyses.results import TestResult
-from hdcov_dask.analyses.spikes import SpikeEvidence, spike_evidence
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, check_between, check_choice, check_count, warn
 from hdcov_dask.core.options import Data, Groups, SampleDim

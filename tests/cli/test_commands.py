@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import hdcov_dask as hd
-from hdcov_dask.analyses import means, pca
+from hdcov_dask.analyses import components, means
 from hdcov_dask.cli import main
 from hdcov_dask.core.options import TableOptions
 from hdcov_dask.reporting.report import METHODS
@@ -75,7 +75,7 @@ def test_the_options_keep_up_with_the_library_and_the_manual():
     fields = {field.name for field in dataclasses.fields(TableOptions)}
     assert keywords - {"data", "structures", "table_options"} | fields <= set(parameters("report"))
     assert all(method in parameters("report")["methods"].help for method in METHODS)
-    assert tuple(parameters("pca")["method"].type.choices) == pca.METHODS
+    assert tuple(parameters("pca")["method"].type.choices) == components.METHODS
     assert tuple(parameters("compare")["method"].type.choices) == means.METHODS
     manual = (Path(__file__).parents[2] / "docs" / "cli.md").read_text()
     flags = {param.opts[0] for name in main.commands for param in parameters(name).values()}

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hdcov_dask as hd
-from hdcov_dask.analyses.pca import METHODS
+from hdcov_dask.analyses.components import METHODS
 from tests import naive_spiked as naive
 
 

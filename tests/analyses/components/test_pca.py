@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from sklearn.decomposition import PCA
 
 import hdcov_dask as hd
-from hdcov_dask.analyses.pca import METHODS
-from hdcov_dask.analyses.spikes import spike_evidence
+from hdcov_dask.analyses.components import METHODS
+from hdcov_dask.analyses.components.spikes import spike_evidence
 from tests import naive_spiked as naive
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import hdcov_dask as hd
 from hdcov_dask.analyses.covariance import DIAGONAL_METHODS
-from hdcov_dask.analyses.methods import METHODS
+from hdcov_dask.analyses.covariance.methods import METHODS
 from hdcov_dask.core.design import Design
 from hdcov_dask.maths.nulls import chi_square_tail, draw_grams
 from hdcov_dask.maths.scatter import Scatter

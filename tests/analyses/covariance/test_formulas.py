@@ -7,7 +7,7 @@ from hypothesis import given
 
 import hdcov_dask as hd
 from hdcov_dask.analyses.covariance import IDENTITY_METHODS, SPHERICITY_METHODS
-from hdcov_dask.analyses.methods import METHODS
+from hdcov_dask.analyses.covariance.methods import METHODS
 from hdcov_dask.core.design import Design
 from hdcov_dask.maths.scatter import Scatter
 from tests import naive

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import hdcov_dask as hd
-from hdcov_dask.analyses.methods import METHODS
+from hdcov_dask.analyses.covariance.methods import METHODS
 from hdcov_dask.core.design import Design
 from hdcov_dask.maths.nulls import draw_grams
 from hdcov_dask.maths.power import covariances

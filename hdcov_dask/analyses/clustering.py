@@ -1,5 +1,7 @@
 """Clusters of samples, each split tested against a single Gaussian population."""
 
+from __future__ import annotations
+
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -7,18 +9,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hdcov_dask.analyses import plotting
 from hdcov_dask.analyses.collect import collect
 from hdcov_dask.analyses.resampling import Seed, generator
 from hdcov_dask.analyses.results import html_card, text_card
 from hdcov_dask.core.errors import InputError, check_between, check_count, warn
 from hdcov_dask.core.options import Data, SampleDim
-from hdcov_dask.core.types import Ints
+from hdcov_dask.core.types import Floats, Ints
 from hdcov_dask.maths import splitting
 from hdcov_dask.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_NAMED = 24
+_MOST_CELLS = 200
 _LEAST_ALPHA = 1e-6  # the draws grow as 1 / alpha
 
 
@@ -92,13 +97,11 @@ class ClusterResult:
         """The number of samples in each cluster."""
         return tuple(np.bincount(self.labels).tolist())
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the similarity of every pair of samples, in cluster order."""
-        from hdcov_dask.analyses.plots import axes_or_new, draw_similarity
-
         summary, order = self._summary, self.order
-        return draw_similarity(
-            axes_or_new(ax),
+        return _draw_similarity(
+            plotting.axes_or_new(ax),
             summary.gram[np.ix_(order, order)],
             self.labels.to_numpy()[order],
             summary.samples.to_index()[order],
@@ -233,3 +236,48 @@ def _result(summary: Summary, tree: splitting.Tree) -> ClusterResult:
         order=order,
         _summary=summary,
     )
+
+
+def _draw_similarity(ax: Axes, gram: Floats, clusters: Ints, names: pd.Index[Any]) -> Axes:
+    """Draw the cosines between centred samples that are in cluster order, and box each cluster."""
+    from matplotlib.patches import Rectangle
+
+    lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
+    cosines = gram / lengths / lengths[:, None]
+    cells, edges = _cell_means(cosines), (-0.5, len(gram) - 0.5)
+    image = ax.imshow(
+        cells, extent=(*edges, *edges[::-1]), **plotting.diverging(cells, percentile=99)
+    )
+    ax.set_facecolor("0.85")
+    label = "Cosine" if len(cells) == len(gram) else "Mean cosine"
+    ax.figure.colorbar(image, ax=ax, label=f"{label} between centred samples", extend="both")
+
+    starts = np.flatnonzero(np.diff(clusters, prepend=-1))
+    sizes = np.diff(starts, append=len(clusters))
+    for start, size in zip(starts - 0.5, sizes, strict=True):
+        ax.add_patch(Rectangle((start, start), size, size, fill=False, edgecolor="black"))
+    wide = sizes >= len(clusters) / 20
+    centres, numbers = (starts + (sizes - 1) / 2)[wide], clusters[starts][wide].astype(str)
+    ax.set_xticks(centres, numbers)
+    ax.set_xlabel("Cluster")
+    if len(names) <= _MOST_NAMED:
+        texts = [plotting.shorten(name) for name in names.astype(str)]
+        ax.set_yticks(range(len(names)), texts, fontsize="small", **plotting.LITERAL)
+    else:
+        ax.set_yticks(centres, numbers)
+        ax.set_ylabel(f"{len(names):,} samples")
+    return ax
+
+
+def _cell_means(matrix: Floats) -> Floats:
+    """Average a large matrix over cells, where blended pixels would be grey.
+
+    The diagonal is left out, as it would wash out the rest.
+    """
+    n = len(matrix)
+    starts = np.linspace(0, n, min(n, _MOST_CELLS), endpoint=False).astype(int)
+    sizes, apart = np.diff(starts, append=n), matrix - np.diag(matrix.diagonal())
+    sums = np.add.reduceat(np.add.reduceat(apart, starts, axis=0), starts, axis=1)
+    counts = np.outer(sizes, sizes) - np.diag(sizes)
+    means: Floats = sums / np.where(counts > 0, counts, np.nan)
+    return means

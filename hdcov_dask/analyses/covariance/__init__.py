@@ -8,18 +8,25 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from hdcov_dask.analyses.collect import collect
-from hdcov_dask.analyses.ecdm import scales_test
-from hdcov_dask.analyses.marginals import estimate_kurtosis, evident_kurtosis, refuse_standardized
-from hdcov_dask.analyses.methods import METHODS
-from hdcov_dask.analyses.pooling import make_result, pooled_scatter
+from hdcov_dask.analyses.covariance.methods import METHODS
+from hdcov_dask.analyses.covariance.pooling import (
+    estimate_kurtosis,
+    evident_kurtosis,
+    make_result,
+    pooled_scatter,
+    refuse_standardized,
+)
 from hdcov_dask.analyses.resampling import Seed, generator
 from hdcov_dask.analyses.results import TestResult
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, check_between, check_choice, check_count, warn
 from hdcov_dask.core.options import Data, Groups, SampleDim
-from hdcov_dask.engine.compute.structures import Diagonal
+from hdcov_dask.core.types import Floats
+from hdcov_dask.engine.compute.structures import Diagonal, Intraclass, Known, Structure
+from hdcov_dask.engine.summarize import distinct
+from hdcov_dask.maths.ecdm import pair_means
 from hdcov_dask.maths.scatter import Scatter
-from hdcov_dask.maths.statistics import srivastava_diagonal
+from hdcov_dask.maths.statistics import ecdm_known, ecdm_scales, srivastava_diagonal
 from hdcov_dask.summary import Summary, require_term
 from hdcov_dask.summary.terms import MOMENTS
 
@@ -240,3 +247,116 @@ class _Test:
                 f"about {kurtosis:.2g}. Allowing for it moves the asymptotic p-value from "
                 f'{plain:.2g} to {corrected:.2g}: pass kurtosis="estimate", or use method="ecdm".'
             )
+
+
+def structure_test(
+    data: Data, structure: Structure, *, groups: Groups = None, sample_dim: SampleDim = None
+) -> TestResult:
+    """Test that the covariance matrix has a structure, by ECDM, without assuming normality.
+
+    Parameters
+    ----------
+    data
+        Anything that `summarize` reads, or a `Summary` made with this structure.
+    structure
+        `Diagonal`, `Intraclass`, `Blocks`, `Subspaces` or `Known`.
+    groups, sample_dim
+        As in `identity_test`.
+
+    Returns
+    -------
+    TestResult
+        Its estimate ``"delta"`` is of the squared Frobenius distance of Sigma from the structure.
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> labels = np.repeat(["quiet", "loud"], 1000)
+    >>> x = np.random.default_rng(0).normal(size=(40, 2000)) * np.repeat([1, 2], 1000)
+    >>> hd.structure_test(x, hd.Blocks(labels)).pvalue < 0.05
+    False
+    >>> hd.structure_test(x, hd.Intraclass()).pvalue < 0.05
+    True
+    """
+    if isinstance(structure, Diagonal):
+        return diagonal_test(data, groups=groups, sample_dim=sample_dim)
+    (structure,) = distinct([structure])
+    summary, design = collect(data, sample_dim=sample_dim, groups=groups, structures=[structure])
+    hypothesis = structure.hypothesis
+    need = f"The {hypothesis} test"
+    refuse_standardized(summary, design, need=need)
+
+    if isinstance(structure, Known) and (variance := structure._scalar) is not None:
+        norm_sum = variance * float(pooled_scatter(summary, design).pair_means.norm_sum)
+        square = summary.n_features * variance * variance
+        return known_test(
+            summary, design, hypothesis=hypothesis, norm_sum=norm_sum, trace_of_square=square
+        )
+    term = require_term(summary, structure.key, design, need=need, spelled=repr(structure))
+    if term.gram is not None:
+        norm_sum, square = float(pair_means(term.gram, design).norm_sum), float(term.sums[0])
+        return known_test(
+            summary, design, hypothesis=hypothesis, norm_sum=norm_sum, trace_of_square=square
+        )
+    if term.projections is None:
+        total, squares = map(float, term.sums)
+    elif isinstance(structure, Intraclass):
+        total, squares = _scales(summary, design, term.projections / np.sqrt(term.sums), [1])
+    else:
+        total, squares = _scales(summary, design, term.projections, [*map(int, term.sums)])
+    return scales_test(
+        summary, design, hypothesis=hypothesis, total=total, rank_one_squares=squares
+    )
+
+
+@np.errstate(over="ignore")  # TestResult refuses what is not finite
+def _scales(
+    summary: Summary, design: Design, projections: Floats, ranks: list[int]
+) -> tuple[float, float]:
+    """Return U of Ishii et al. (14) over subspaces and the rest, and its rank-one squares."""
+    parts = np.split(projections, np.cumsum(ranks)[:-1], axis=1)
+    scales = [
+        pair_means(p @ p.T, design).norm_product / rank
+        for p, rank in zip(parts, ranks, strict=True)
+    ]
+    if rest := summary.n_features - sum(ranks):
+        complement = summary.gram - projections @ projections.T
+        scales, ranks = (
+            [*scales, pair_means(complement, design).norm_product / rest],
+            [*ranks, rest],
+        )
+    return float(np.sum(scales)), float(np.square(scales)[np.equal(ranks, 1)].sum())
+
+
+@np.errstate(over="ignore")  # TestResult refuses what is not finite
+def known_test(
+    summary: Summary,
+    design: Design,
+    *,
+    hypothesis: str,
+    norm_sum: float,
+    trace_of_square: float,
+) -> TestResult:
+    """Test Sigma = Sigma*, given avg(y1' Sigma* y1 + y2' Sigma* y2) and tr(Sigma*^2)."""
+    if not 0 < trace_of_square < math.inf:
+        raise InputError(
+            f"The squares of the known covariance add up to {trace_of_square:g}: it must not be "
+            "zero, and values of extreme size must be rescaled together with the data."
+        )
+    scatter = pooled_scatter(summary, design)
+    statistic = ecdm_known(scatter, norm_sum, trace_of_square)
+    return make_result(scatter, statistic, hypothesis=hypothesis, method="ecdm")
+
+
+def scales_test(
+    summary: Summary,
+    design: Design,
+    *,
+    hypothesis: str,
+    total: float,
+    rank_one_squares: float,
+) -> TestResult:
+    """Test a structure of unknown scales, given U and the sum of U_s^2 over its rank-one parts."""
+    scatter = pooled_scatter(summary, design)
+    statistic = ecdm_scales(scatter, total, rank_one_squares)
+    return make_result(scatter, statistic, hypothesis=hypothesis, method="ecdm")

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from hdcov_dask.analyses.pooling import require_order
+from hdcov_dask.analyses.covariance.pooling import require_order
 from hdcov_dask.core.errors import InputError, warn
 from hdcov_dask.maths import statistics
 from hdcov_dask.maths.nulls import (

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hdcov_dask.analyses.collect import collect
-from hdcov_dask.analyses.pooling import pooled_scatter, require_order
+from hdcov_dask.analyses.covariance.pooling import pooled_scatter, require_order
 from hdcov_dask.core.errors import InputError, check_choice, check_count
 from hdcov_dask.core.options import Data, Groups, SampleDim
 from hdcov_dask.core.types import Floats

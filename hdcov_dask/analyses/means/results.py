@@ -1,10 +1,15 @@
 """The result of a test of two means."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from hdcov_dask.analyses import plotting
 from hdcov_dask.analyses.results import TestResult, format_pvalue
 from hdcov_dask.core.errors import InputError, check_between
 from hdcov_dask.core.types import Floats
@@ -12,6 +17,8 @@ from hdcov_dask.maths.two_sample import PowerCurve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_PENS = ((plotting.BLUE, "-"), (plotting.VERMILION, "--"))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -54,15 +61,15 @@ class MeanTestResult(TestResult):
             raise InputError(f"squared_distance cannot be negative, got {squared_distance}.")
         return self._power.at(squared_distance, check_between("alpha", alpha, 0, 1))
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the observed statistic against its null distribution."""
-        from hdcov_dask.analyses.plots import axes_or_new, draw_normal_null, draw_permutation_null
-
         first, second = self.groups
         title = f"{first} against {second}: p-value {format_pvalue(self.log10_pvalue)}"
         if self.null_distribution is None:
-            return draw_normal_null(axes_or_new(ax), self.statistic, title)
-        return draw_permutation_null(axes_or_new(ax), self.null_distribution, self._view, title)
+            return _draw_normal_null(plotting.axes_or_new(ax), self.statistic, title)
+        return _draw_permutation_null(
+            plotting.axes_or_new(ax), self.null_distribution, self._view, title
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Return the attributes but the null distribution, as plain values that JSON can hold."""
@@ -85,3 +92,53 @@ class MeanTestResult(TestResult):
 
     def _title(self) -> str:
         return f"Test of equal means ({self.method})"
+
+
+def _draw_permutation_null(ax: Axes, null: Floats, deciding: int, title: str) -> Axes:
+    """Draw the view with all spikes, and the deciding or else the last. Row 0 is as observed."""
+    n_spikes = null.shape[1] - 1
+    removed = deciding or n_spikes
+    which = "" if removed == n_spikes else f"{removed} of {n_spikes} "
+    suffixes = [" with spikes", f" without {which}spikes"] if n_spikes else [""]
+    null = null[:, sorted({0, removed})]
+    low, high = null[1:].min(), null[1:].max()
+    count = int(np.clip(np.sqrt(len(null)), 8, 50))
+    edges = np.histogram_bin_edges(
+        null, count, range=(low, high) if high > low + 1e-6 else (low - 1, high + 1)
+    )
+    for values, suffix, (colour, dashes) in zip(null.T, suffixes, _PENS, strict=False):
+        density, _ = np.histogram(values[1:], edges, density=True)
+        ax.stairs(density, edges, fill=True, color=colour, alpha=0.2)
+        ax.stairs(density, edges, color=colour, linestyle=dashes, label=f"null{suffix}")
+        _mark(ax, values[0], high, f"observed{suffix}", colour, dashes)
+    return _finish(ax, title)
+
+
+def _draw_normal_null(ax: Axes, statistic: float, title: str) -> Axes:
+    """Draw the standard normal density, and the observed statistic."""
+    z = np.linspace(-4, 4, 201)
+    density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+    ax.fill_between(z, density, color=plotting.BLUE, alpha=0.2, linewidth=0)
+    ax.plot(z, density, color=plotting.BLUE, label="null (standard normal)")
+    _mark(ax, statistic, z[-1], "observed", plotting.VERMILION, "-")
+    return _finish(ax, title)
+
+
+def _mark(ax: Axes, observed: float, null_end: float, name: str, colour: str, dashes: str) -> None:
+    """Mark a statistic. One far beyond the null is brought in, lest the null shrink to a line."""
+    edge = 3 * max(null_end, 1)
+    label = f"{name}: {observed:.3g}" + (" (off the scale)" if observed > edge else "")
+    ax.axvline(
+        min(observed, edge), 0, 0.7, color=colour, linestyle=dashes, linewidth=2, label=label
+    )
+    if observed > edge:
+        height = 0.35 if dashes == "-" else 0.5
+        ax.plot(edge, height, marker=9, ms=10, color=colour, transform=ax.get_xaxis_transform())
+
+
+def _finish(ax: Axes, title: str) -> Axes:
+    ax.set(xlabel="Studentized distance between the means", ylabel="Density")
+    ax.set_ylim(0, 1.4 * ax.get_ylim()[1])  # room for the legend
+    ax.set_title(title, fontsize="medium", **plotting.LITERAL)
+    ax.legend(loc="upper right", frameon=False, fontsize="small")
+    return ax

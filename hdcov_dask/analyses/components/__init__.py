@@ -1,0 +1,330 @@
+"""Principal components whose eigenvalues are not inflated by the noise of many features."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from hdcov_dask.analyses import plotting
+from hdcov_dask.analyses.collect import collect
+from hdcov_dask.analyses.components.spikes import spike_evidence
+from hdcov_dask.analyses.results import html_card, text_card
+from hdcov_dask.core.errors import InputError, check_choice, check_count
+from hdcov_dask.core.options import Data, Groups, SampleDim
+from hdcov_dask.core.types import Floats, Ints
+from hdcov_dask.engine.second_pass import cross_products, feature_maps
+from hdcov_dask.maths import components
+from hdcov_dask.maths.components import Dual
+from hdcov_dask.readers.groups import sample_labels
+from hdcov_dask.summary import Summary, memo
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LEAST_IN_SCREE = 15
+_MOST_IN_LEGEND = 14
+METHODS = ("noise_reduction", "cross_data_matrix", "conventional")
+
+
+def pca(
+    data: Data,
+    n_components: int | None = None,
+    *,
+    method: str = "noise_reduction",
+    sample_dim: SampleDim = None,
+) -> PCAResult:
+    """Find the principal components of data with many more features than samples.
+
+    Each component points towards the sample that lies farthest out along it, so the signs do not
+    depend on the chunks, the scheduler or the order of the features.
+
+    Parameters
+    ----------
+    data
+        The data, or its `Summary`.
+    n_components
+        By default the number of strong spikes, and at least 2 if the data has them.
+    method
+        ``"noise_reduction"`` takes the noise out of each conventional eigenvalue.
+        ``"cross_data_matrix"`` compares the first half of the samples with the second; it suits
+        heavy tails, and needs samples in no particular order. ``"conventional"`` is the usual
+        PCA, whose eigenvalues are too large by about tr(Sigma) / N.
+    sample_dim
+        The dimension of the samples, as in `summarize`.
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> import numpy as np
+    >>> x = np.random.default_rng(0).normal(size=(50, 5000))
+    >>> x[:, 0] *= 10 / x[:, 0].std(ddof=1)  # a variance of 100
+    >>> hd.pca(x, 1, method="conventional").eigenvalues.values.round(-1)
+    array([200.])
+    >>> result = hd.pca(x, 1)
+    >>> result.eigenvalues.values.round(-1)
+    array([100.])
+    >>> result.scores.shape, result.components.shape
+    ((50, 1), (1, 5000))
+    """
+    check_choice("method", method, METHODS)
+    if n_components is not None:
+        n_components = check_count("n_components", n_components, 1)
+    summary, _ = collect(data, sample_dim=sample_dim)
+    found = _decompose(summary, method, n_components)
+
+    scores = _labelled_scores(found.scores, summary.samples)
+    eigenvalues = xr.DataArray(found.eigenvalues.copy(), [scores["component"]], name="eigenvalues")
+    total = summary.gram.trace() / (summary.n_samples - 1)
+    bias_reduced = None
+    if method == "noise_reduction":
+        bias_reduced = scores.copy(
+            data=components.bias_reduced_scores(summary.gram, found.coefficients)
+        )
+    return PCAResult(
+        method=method,
+        eigenvalues=eigenvalues,
+        explained_variance_ratio=(eigenvalues / total).rename("explained_variance_ratio"),
+        scores=scores,
+        bias_reduced_scores=bias_reduced,
+        _summary=summary,
+        _dual=_dual(summary),
+        _coefficients=found.coefficients,
+    )
+
+
+def _decompose(summary: Summary, method: str, wanted: int | None) -> components.Components:
+    if method == "cross_data_matrix":
+        cross = components.cross_data_triplets(summary.gram)
+        k = _how_many(summary, method, wanted, cross.values)
+        return components.cross_data_matrix(cross, summary.gram, k)
+    dual = _dual(summary)
+    if method == "conventional":
+        return components.conventional(dual, _how_many(summary, method, wanted, dual.values))
+    return components.noise_reduction(dual, _how_many(summary, method, wanted, dual.reduced))
+
+
+def _dual(summary: Summary) -> components.Dual:
+    return memo(summary, "dual eigenpairs", lambda: components.dual_eigenpairs(summary.gram))
+
+
+def _how_many(summary: Summary, method: str, wanted: int | None, eigenvalues: Floats) -> int:
+    """Choose the number of components, or say why the data has not so many."""
+    available = int(np.count_nonzero(eigenvalues))
+    if wanted is None and available:
+        return min(available, max(2, spike_evidence(summary).n_spikes))
+    if wanted is not None and wanted <= available:
+        return wanted
+    rank = np.count_nonzero(_dual(summary).values)
+    if available == len(eigenvalues):
+        cause = f"there are only {summary.n_samples} samples"
+    elif available == rank:
+        cause = f"the centred data has rank {rank}"
+    elif method == "noise_reduction":
+        cause = "the other eigenvalues are all equal, which makes them noise"
+    else:
+        cause = "the two halves of the samples share no other direction"
+    remedy = f"ask for at most {available}" if available else 'use method="conventional"'
+    raise InputError(
+        f"The {method} method finds {available} components here, not {wanted or 1}, because "
+        f"{cause}: {remedy}."
+    )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class PCAResult:
+    """Principal components, numbered from 1 along the dimension ``"component"``.
+
+    Attributes
+    ----------
+    method
+        The method that was used.
+    eigenvalues, explained_variance_ratio
+        The variance along each component, and its share of the total variance.
+    scores
+        The samples' coordinates, samples x component, with the samples' labels.
+    bias_reduced_scores
+        Each centred sample's projection on a direction estimated without it, equation (3.3) of
+        Aoshima and Yata. Only noise reduction has them; otherwise None.
+    """
+
+    method: str
+    eigenvalues: xr.DataArray
+    explained_variance_ratio: xr.DataArray
+    scores: xr.DataArray
+    bias_reduced_scores: xr.DataArray | None
+    _summary: Summary
+    _dual: Dual
+    _coefficients: Floats
+
+    @property
+    def n_components(self) -> int:
+        """The number of components."""
+        return self.eigenvalues.size
+
+    @cached_property
+    def components(self) -> xr.DataArray | xr.Dataset:
+        """The directions, as a lazy array in the data's own feature dimensions and coordinates.
+
+        Computing them, or writing them with ``to_zarr``, reads the data once more. Noise
+        reduction makes them longer than 1, so that their product with the true direction is 1.
+        """
+        return self.components_from(None)
+
+    def components_from(
+        self, data: Data | None, **reading_options: Any
+    ) -> xr.DataArray | xr.Dataset:
+        """Return `components` of a loaded or added summary, given the data that it was made of.
+
+        The data is read as it was then. `reading_options` are those of `summarize`, for what a
+        saved summary does not keep, such as `weights`.
+        """
+        maps = feature_maps(self._summary, self._coefficients.T, data, **reading_options)
+        return maps.assign_coords(component=self.eigenvalues["component"])
+
+    def transform(
+        self,
+        new_data: Data,
+        *,
+        data: Data | None = None,
+        sample_dim: SampleDim = None,
+        **reading_options: Any,
+    ) -> xr.DataArray:
+        """Project new samples, less the mean of the original ones, on the components.
+
+        For the original samples use `scores`. Only the conventional method reproduces them here:
+        a sample's own noise is part of each direction, and inflates its projection.
+
+        Parameters
+        ----------
+        new_data
+            Samples over the same features.
+        data, reading_options
+            For a loaded or added summary, the original data, as in `components_from`.
+        sample_dim
+            The dimension of the samples in `new_data`.
+        """
+        products, samples = cross_products(
+            self._summary, new_data, data, sample_dim, **reading_options
+        )
+        return _labelled_scores(products @ self._coefficients, samples)
+
+    def plot(self, ax: Axes | None = None, *, groups: Groups = None) -> Axes:
+        """Draw the first two scores, marked by `groups`: labels or a sample coordinate's name."""
+        labels = None if groups is None else sample_labels(groups, self._summary.samples)
+        shares = self.explained_variance_ratio.to_numpy()
+        return _draw_scores(plotting.axes_or_new(ax), self.scores.to_numpy(), shares, labels)
+
+    def plot_scree(self, ax: Axes | None = None) -> Axes:
+        """Draw the leading conventional eigenvalues against the noise-reduced ones."""
+        dual, shown = self._dual, max(_LEAST_IN_SCREE, self.n_components)
+        return _draw_scree(plotting.axes_or_new(ax), dual.values[:shown], dual.reduced[:shown])
+
+    def plot_component(
+        self,
+        component: int = 1,
+        ax: Axes | None = None,
+        *,
+        variable: str | None = None,
+        data: Data | None = None,
+        **reading_options: Any,
+    ) -> Axes:
+        """Draw a component: as a map over two feature dimensions, or as a line over one.
+
+        `variable` chooses among those of a Dataset, and the rest is as in `components_from`.
+        """
+        if check_count("component", component, 1) > self.n_components:
+            raise InputError(f"component={component}, but there are only {self.n_components}.")
+        maps = self.components_from(data, **reading_options)
+        field = plotting.one_field(maps.sel(component=component), variable)
+        return plotting.draw_field(plotting.axes_or_new(ax), field, f"Component {component}")
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the eigenvalues and the size of the data as plain values that JSON can hold."""
+        return {
+            "method": self.method,
+            "n_samples": self._summary.n_samples,
+            "n_features": self._summary.n_features,
+            "n_components": self.n_components,
+            "eigenvalues": self.eigenvalues.to_numpy().tolist(),
+            "explained_variance_ratio": self.explained_variance_ratio.to_numpy().tolist(),
+        }
+
+    def _card(self) -> tuple[str, dict[str, str]]:
+        summary = self._summary
+        rows = {"samples x features": f"{summary.n_samples:,} x {summary.n_features:,}"}
+        pairs = zip(self.eigenvalues.values, self.explained_variance_ratio.values, strict=True)
+        for number, (value, share) in enumerate(pairs, start=1):
+            rows[f"component {number}"] = f"eigenvalue {value:.6g}, {share:.1%} of the variance"
+        return f"Principal components ({self.method})", rows
+
+    def __repr__(self) -> str:
+        return text_card(*self._card())
+
+    def _repr_html_(self) -> str:
+        return html_card(*self._card())
+
+
+def _labelled_scores(values: Floats, samples: xr.DataArray) -> xr.DataArray:
+    if "component" in (*samples.dims, *samples.coords):
+        raise InputError("The samples have a dimension or coordinate 'component': rename it.")
+    scores = xr.DataArray(values, dims=(*samples.dims, "component"), name="scores")
+    return scores.assign_coords(samples.coords).assign_coords(
+        component=np.arange(1, values.shape[1] + 1)
+    )
+
+
+def _draw_scree(ax: Axes, conventional: Floats, reduced: Floats) -> Axes:
+    """Draw the eigenvalues before and after noise reduction."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax.plot(_numbers(conventional), conventional, "o--", color=plotting.GREY, label="conventional")
+    ax.plot(_numbers(reduced), reduced, "s-", color=plotting.BLUE, label="noise-reduced")
+    ax.set(xlabel="Component", ylabel="Eigenvalue")
+    ax.set_ylim(0, 1.08 * conventional[0])
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(frameon=False)
+    return ax
+
+
+def _draw_scores(ax: Axes, scores: Floats, shares: Floats, labels: NDArray[Any] | None) -> Axes:
+    """Draw the first two scores, or a single one against the samples' positions."""
+    from matplotlib.lines import Line2D
+
+    titles = [f"Component {j} ({share:.1%})" for j, share in enumerate(shares[:2], start=1)]
+    if len(titles) == 1:
+        titles, scores = ["Sample", *titles], np.column_stack([np.arange(len(scores)), scores])
+    ax.set(xlabel=titles[0], ylabel=titles[1])
+
+    codes, names = _groups(np.zeros(len(scores)) if labels is None else labels)
+    area = np.clip(4000 / len(scores), 7, 45)
+    handles = []
+    for code in range(len(names)):
+        colour = plotting.COLOURS[code % len(plotting.COLOURS)]
+        marker = plotting.MARKERS[code % len(plotting.MARKERS)]
+        x, y = scores[codes == code, :2].T
+        ax.scatter(x, y, area, color=colour, marker=marker, alpha=0.8, linewidths=0)
+        handles.append(Line2D([], [], color=colour, marker=marker, linestyle=""))
+    if labels is not None:
+        texts = [plotting.shorten(name) for name in names]
+        if len(names) > _MOST_IN_LEGEND:
+            shown = _MOST_IN_LEGEND - 1
+            handles[shown:] = [Line2D([], [], linestyle="")]
+            texts[shown:] = [f"and {len(names) - shown:,} more"]
+        plotting.literal_legend(ax, handles, texts)
+    return ax
+
+
+def _numbers(values: Floats) -> range:
+    return range(1, len(values) + 1)
+
+
+def _groups(labels: NDArray[Any]) -> tuple[Ints, pd.Index[Any]]:
+    """Number the labels by first appearance. A missing label is a group like any other."""
+    codes, names = pd.Index(labels).factorize(use_na_sentinel=False)
+    return codes, names.astype(str)

@@ -1,0 +1,117 @@
+"""What the figures share: safe colours, literal text, and maps over the features.
+
+matplotlib is slow to load, so it is imported only inside the functions that draw.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from hdcov_dask.analyses.results import printable
+from hdcov_dask.core.errors import InputError, check_choice, listing
+from hdcov_dask.core.types import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+
+_MOST_POINTS = 1_000_000
+_VERTICAL = {"lat", "latitude", "y"}
+BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#666666"
+COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+"""The palette of Okabe and Ito, without the yellow that is lost on white."""
+MARKERS = ("o", "^", "s", "D", "v", "P", "X", "*")
+"""One more than the colours, so that 56 groups pass before a combination recurs."""
+
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""The text properties that keep a "$" in a user's label from being read as mathematics."""
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    """Return the given Axes, or those of a new pyplot figure."""
+    if ax is not None:
+        return ax
+
+    from matplotlib import pyplot
+
+    return pyplot.figure(layout="constrained").add_subplot()
+
+
+def shorten(label: object, width: int = 24) -> str:
+    """Fit a label on one line of a figure, keeping both ends, where labels tend to differ."""
+    text, half = printable(str(label)), (width - 1) // 2
+    return text if len(text) <= width else f"{text[:half]}\N{HORIZONTAL ELLIPSIS}{text[-half:]}"
+
+
+def literal_legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str]) -> None:
+    """Put a legend of users' labels beside the Axes."""
+    # matplotlib leaves out a label that starts with "_", so the texts go in afterwards.
+    legend = ax.legend(
+        handles, ["-"] * len(handles), loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+    )
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, **LITERAL)
+
+
+def diverging(values: Floats, percentile: float = 100) -> dict[str, Any]:
+    """Return a blue-to-red colour scale with white at zero, full at a percentile of the sizes."""
+    sizes = np.abs(values[np.isfinite(values)])
+    limit = (np.percentile(sizes, percentile) or sizes.max()) if sizes.any() else 1.0
+    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+
+
+def one_field(maps: xr.DataArray | xr.Dataset, variable: str | None) -> xr.DataArray:
+    """Choose the variable to draw, and check that it has one or two dimensions."""
+    if isinstance(maps, xr.Dataset):
+        names = {str(name): name for name in maps.data_vars}
+        variable = next(iter(names)) if variable is None and len(names) == 1 else variable
+        check_choice("variable", variable, names)
+        maps = maps[names[str(variable)]]
+    elif variable not in (None, maps.name):
+        raise InputError(f"variable={variable!r}, but the data is a single array: leave it out.")
+    field = maps.squeeze()
+    if field.ndim not in (1, 2):
+        raise InputError(
+            f"A figure shows one or two dimensions, but the features have {field.ndim}: "
+            f"{listing(field.dims)}. Select from the components, and plot that with xarray."
+        )
+    return field
+
+
+def draw_field(ax: Axes, field: xr.DataArray, title: str) -> Axes:
+    """Compute a field and draw it. Of a very large one, only every so many points are kept."""
+    if (step := math.ceil((field.size / _MOST_POINTS) ** (1 / field.ndim))) > 1:
+        field, title = field.thin(step), f"{title} (one point in {step**field.ndim:,})"
+    if str(field.dims[-1]).lower() in _VERTICAL:
+        field = field.T
+    x, x_label = _axis(field, field.dims[-1])
+    values = field.to_numpy()
+    if field.ndim == 1:
+        ax.plot(x, values, color=BLUE, linewidth=0.8)
+        ax.set_ylabel("Loading")
+    else:
+        y, y_label = _axis(field, field.dims[0])
+        mesh = ax.pcolormesh(x, y, values, rasterized=True, **diverging(values))
+        ax.set_facecolor("0.75")  # shows through where features were dropped
+        ax.set_ylabel(y_label, **LITERAL)
+        ax.figure.colorbar(mesh, ax=ax, label="Loading")
+    ax.set_xlabel(x_label, **LITERAL)
+    ax.set_title(title)
+    return ax
+
+
+def _axis(field: xr.DataArray, dim: Hashable) -> tuple[NDArray[Any], str]:
+    """Return a dimension's coordinate and label, or positions where it has no ordered numbers."""
+    coordinate = field[dim]
+    index, name = coordinate.to_index(), shorten(coordinate.attrs.get("long_name", dim), 40)
+    ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
+    if coordinate.dtype.kind not in "iufM" or not ordered:
+        return np.arange(len(index)), f"{name} (position)"
+    units = coordinate.attrs.get("units")
+    return coordinate.to_numpy(), f"{name} [{shorten(units)}]" if units else name
