@@ -13,8 +13,9 @@ from .analyses.covariance.power import plan_sphericity as plan_sphericity
 from .analyses.covariance.power import power as power
 from .analyses.covariance.traces import trace_of_square as trace_of_square
 from .analyses.covariance.traces import trace_powers as trace_powers
-from .analyses.means import MeanTestResult as MeanTestResult
 from .analyses.means import mean_test as mean_test
+from .analyses.means import pairwise_mean_tests as pairwise_mean_tests
+from .analyses.means.results import MeanTestResult as MeanTestResult
 from .analyses.results import TestResult as TestResult
 from .core.errors import AssumptionWarning as AssumptionWarning
 from .core.errors import InputError as InputError
@@ -27,10 +28,13 @@ from .engine.compute.structures import Intraclass as Intraclass
 from .engine.compute.structures import Known as Known
 from .engine.compute.structures import Subspaces as Subspaces
 from .engine.summarize import summarize as summarize
-from .reporting.report import Report as Report
-from .reporting.report import report as report
+from .reporting import Report as Report
+from .reporting import report as report
 from .summary import Summary as Summary
 from .summary import load_summary as load_summary
+from .summary.stored import is_summary as is_summary
 from .tools.convert import convert as convert
 from .tools.inspect import inspect as inspect
 from .tools.simulate import simulate as simulate
+
+__version__: str

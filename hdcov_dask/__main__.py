@@ -2,5 +2,5 @@
 
 from hdcov_dask.cli import main
 
-if __name__ == "__main__":  # not in a local cluster's workers, which import this module too
+if __name__ == "__main__":  # not in local workers, which import this module too
     main(prog_name="hdcov")

@@ -1,16 +1,11 @@
 """``da.hdcov.<analysis>(...)`` on DataArrays and Datasets."""
 
+import inspect
 from collections.abc import Callable
 from functools import partial, update_wrapper
 from typing import Any
 
 import hdcov_dask
-
-_ANALYSES = (
-    "cluster", "convert", "count_spikes", "diagonal_test", "identity_test", "inspect",
-    "mean_test", "pca", "plan_sphericity", "report", "sphericity_test", "structure_test",
-    "summarize", "trace_of_square", "trace_powers",
-)  # fmt: skip
 
 
 class Accessor:
@@ -20,15 +15,24 @@ class Accessor:
         self._data = data
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
-        if name not in _ANALYSES:
-            raise AttributeError(f"hdcov has no analysis {name!r}: choose from {_ANALYSES}.")
+        if name.startswith("_"):  # asked for by pickle and IPython, which need no advice
+            raise AttributeError(name)
+        if not _takes_data(name):
+            raise AttributeError(f"hdcov has no analysis {name!r}: choose from {dir(self)}.")
         function = getattr(hdcov_dask, name)
         bound = update_wrapper(partial(function, self._data), function)
         del bound.__wrapped__  # or the signature would show the data as still to be given
         return bound
 
     def __dir__(self) -> list[str]:
-        return [*_ANALYSES]
+        return [*filter(_takes_data, dir(hdcov_dask))]
+
+
+def _takes_data(name: str) -> bool:
+    """Tell whether this is a public function whose first parameter is the data."""
+    if name not in dir(hdcov_dask) or not inspect.isfunction(found := getattr(hdcov_dask, name)):
+        return False
+    return next(iter(inspect.signature(found).parameters), None) in ("data", "pilot")
 
 
 def register(xarray: Any) -> None:

@@ -6,9 +6,9 @@ two-sample tests under strongly spiked eigenvalue models". Samples are rows.
 
 import itertools
 import math
-from functools import partial
 
 import numpy as np
+from scipy import linalg
 
 
 def draw(rng, n_samples, n_features, spikes=()):
@@ -108,49 +108,55 @@ def aoshima_yata(x, y, counts):
     return within - 2 * means[0] @ means[1], _null_variance(squares, covariances, [len(x), len(y)])
 
 
-def _u_centre(matrix):
-    """Return what a least-squares fit of a_i + a_j leaves of the entries off the diagonal."""
-    n = len(matrix)
-    rows, columns = np.nonzero(~np.eye(n, dtype=bool))
-    design, entries = np.eye(n)[rows] + np.eye(n)[columns], matrix[rows, columns]
-    centred = np.zeros((n, n))
-    centred[rows, columns] = entries - design @ np.linalg.lstsq(design, entries)[0]
-    return centred
+def _centred_products(pooled):
+    """Return each two samples' product, once each has lost any two other, different samples."""
+    n = len(pooled)
+    products = np.zeros((n, n))
+    for i, j in itertools.permutations(range(n), 2):
+        others = np.delete(pooled, [i, j], axis=0)
+        products[i, j] = ((pooled[i] - others) @ (pooled[j] - others).T)[
+            ~np.eye(n - 2, dtype=bool)
+        ].sum()
+    return products / ((n - 1) * (n - 2))
 
 
-def _refit(whole, spikes, k):
-    """Refit rank k, at most 30 times, until what is left shrinks by less than 1%."""
-    rests = [_u_centre(whole - spikes)]
-    while len(rests) <= 30:
-        values, vectors = np.linalg.eigh(spikes + rests[-1])
-        spikes = sum(values[-j] * np.outer(vectors[:, -j], vectors[:, -j]) for j in range(1, k + 1))
-        rests.append(_u_centre(whole - spikes))
-        if np.linalg.norm(rests[-1]) >= 0.99 * np.linalg.norm(rests[-2]):
-            break
-    return spikes
+def permutation_statistics(pooled, first_groups):
+    """Return T / sqrt(K) of docs/methods.md for each choice of the first group's positions."""
+    squares, statistics = _centred_products(pooled) ** 2, []
+    for chosen in first_groups:
+        one = np.isin(range(len(pooled)), chosen)
+        n1, n2 = one.sum(), (~one).sum()
+        trace_11 = squares[one][:, one].sum() / (n1 * (n1 - 1))
+        trace_22 = squares[~one][:, ~one].sum() / (n2 * (n2 - 1))
+        within = 2 * trace_11 / (n1 * (n1 - 1)) + 2 * trace_22 / (n2 * (n2 - 1))
+        variance = within + 4 * squares[one][:, ~one].mean() / (n1 * n2)
+        statistics.append(squared_distance(pooled[one], pooled[~one]) / math.sqrt(variance))
+    return np.array(statistics)
 
 
-def _studentized(matrix, one):
-    two = [i for i in range(len(matrix)) if i not in one]
-    pairs = itertools.permutations(one, 2), itertools.permutations(two, 2)
-    m11, m22, m12 = (
-        np.array([matrix[pair] for pair in kind]) for kind in (*pairs, itertools.product(one, two))
+def noise_beside(rng, scores):
+    """Draw features in which least squares finds nothing of these scores, samples x spike.
+
+    That is so if each sample's products with the others sum to zero, both plainly and weighted
+    by each column of the scores. Removing the spikes must then leave exactly these features.
+    """
+    n = len(scores)
+    pairs = np.array(
+        [np.outer(a, b) + np.outer(b, a) for a, b in itertools.combinations(np.eye(n), 2)]
     )
-    variance = sum(c * np.mean(m**2) / len(m) for c, m in [(2, m11), (2, m22), (4, m12)])
-    return (m11.mean() + m22.mean() - 2 * m12.mean()) / math.sqrt(variance)
+    sums = (pairs @ np.column_stack([np.ones(n), scores])).reshape(len(pairs), -1)
+    free = linalg.null_space(sums.T)
+    products = np.tensordot(free @ rng.standard_normal(free.shape[1]), pairs, 1)
+    return np.linalg.cholesky(products + n * np.eye(n))
 
 
-def permutation_test(x, y, k):
-    """Return the p-value over all relabellings, and the k + 1 statistics under each of them."""
-    pooled = np.vstack([x, y])
-    whole = _u_centre(pooled @ pooled.T)
-    fits = itertools.accumulate(range(1, k + 1), partial(_refit, whole), initial=0)
-    views = [_u_centre(whole - fit) for fit in fits]
-    relabellings = itertools.combinations(range(len(pooled)), len(x))
-    null = np.array([[_studentized(view, one) for view in views] for one in relabellings])
-
-    def evidence(row):
-        ranks = np.sum(null >= row - 1e-9, axis=0)
-        return min((ranks[j] ** (2 if 0 < j < k else 1), -round(row[j], 8)) for j in range(k + 1))
-
-    return np.mean([evidence(row) <= evidence(null[0]) for row in null]), null
+def pvalue_of_views(null):
+    """Follow step 5 of docs/methods.md, given each relabelling's statistics, the observed first."""
+    evidence = []
+    for row in null:
+        ranks = [
+            int(np.sum(column >= value - 1e-9)) for column, value in zip(null.T, row, strict=True)
+        ]
+        weighed = [ranks[0], *(rank**2 for rank in ranks[1:-1]), ranks[-1]][: len(row)]
+        evidence.append(min(zip(weighed, -row.round(8), strict=True)))
+    return np.mean([own <= evidence[0] for own in evidence])

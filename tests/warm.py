@@ -7,7 +7,6 @@ import numpy as np
 
 import hdcov_dask as hd
 import hdcov_dask.cli.scheduler
-import hdcov_dask.cli.source
 import tests.processes  # noqa: F401
 
 with dask.config.set(scheduler="sync"):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,12 +11,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hdcov_dask.analyses import plotting
+from hdcov_dask.analyses import export, plotting
 from hdcov_dask.analyses.collect import collect
 from hdcov_dask.analyses.resampling import Seed, generator
-from hdcov_dask.analyses.results import html_card, text_card
+from hdcov_dask.analyses.results import Figure, Result, Study, Table, p_equals
 from hdcov_dask.core.errors import InputError, check_between, check_count, warn
-from hdcov_dask.core.options import Data, SampleDim
+from hdcov_dask.core.options import Data, Groups, SampleDim
+from hdcov_dask.core.storage import StrPath
 from hdcov_dask.core.types import Floats, Ints
 from hdcov_dask.maths import splitting
 from hdcov_dask.summary import Summary
@@ -62,7 +65,7 @@ class Split:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class ClusterResult:
+class ClusterResult(Result):
     """Clusters of the samples.
 
     A mean test between these clusters is invalid: they were chosen to differ, so it rejects
@@ -107,6 +110,22 @@ class ClusterResult:
             summary.samples.to_index()[order],
         )
 
+    def save(self, path: StrPath, *, groups: Groups = None, overwrite: bool = False) -> None:
+        """Write the labels, with the samples' coordinates.
+
+        Parameters
+        ----------
+        path
+            A ``.csv`` file or a ``.zarr`` store.
+        groups
+            Labels to write too, as ``"group"``, unless they are a sample coordinate already.
+        overwrite
+            Whether to replace what is there.
+        """
+        export.write(
+            path, export.by_sample(self._summary, groups, self.labels), overwrite=overwrite
+        )
+
     def to_dict(self) -> dict[str, Any]:
         """Return the clusters and the splits as plain values that JSON can hold."""
         return {
@@ -126,11 +145,52 @@ class ClusterResult:
         plural = "s" * (self.n_clusters > 1)
         return f"{self.n_clusters} cluster{plural} of {self.labels.size:,} samples", rows
 
-    def __repr__(self) -> str:
-        return text_card(*self._card())
+    def _findings(self, study: Study) -> Iterator[str]:
+        tested = self.splits or self.declined_splits
+        evidence = [p_equals(math.log10(split.pvalue)) for split in tested[:1]]
+        if not self.splits:
+            verdict = ", ".join(["No clusters were found", *evidence])
+            yield f"{verdict}. Clusters that overlap can go unseen."
+            return
+        sizes = f"{', '.join(map(str, self.sizes[:-1]))} and {self.sizes[-1]}"
+        if self.n_clusters > 8:
+            sizes = f"{min(self.sizes):,} to {max(self.sizes):,}"
+        yield (
+            f"{self.n_clusters} clusters, of {sizes} samples (first split: {evidence[0]}). "
+            "Outliers and heavy tails can also make clusters. A mean test between these clusters "
+            "is invalid, since they were chosen to differ."
+        )
 
-    def _repr_html_(self) -> str:
-        return html_card(*self._card())
+    def _advice(self, study: Study) -> Iterator[str]:
+        if self.splits and study.design.n_groups == 1:
+            yield (
+                "Set the labels of hd.cluster (hdcov cluster) against what you know of the samples."
+            )
+
+    def _tables(self, study: Study) -> Iterator[Table]:
+        rows = [
+            ["{:,} + {:,}".format(*cut.sizes), made, f"{cut.pvalue:.3g}", f"{cut.threshold:.3g}"]
+            for made, cuts in (("yes", self.splits), ("no", self.declined_splits))
+            for cut in cuts
+        ]
+        header = ["samples", "made", "p-value", "threshold"]
+        note = "Each split is tested against one Gaussian population of any covariance."
+        yield Table("Splits into clusters", header, rows, 2, note)
+        if self.splits and study.design.n_groups > 1:
+            labels, n = self.labels.to_numpy(), self.n_clusters
+            rows = [
+                [str(name), *map(str, np.bincount(labels[members], minlength=n))]
+                for name, members in zip(study.design.names, study.design.members, strict=True)
+            ]
+            note = (
+                "The samples of each group in each cluster. The clusters were found without the "
+                "labels."
+            )
+            yield Table("Groups by cluster", ["group", *map(str, range(n))], rows, 1, note)
+
+    def _figures(self, study: Study) -> Iterator[Figure]:
+        caption = "Samples in cluster order, with a box around each cluster. Red pairs are alike."
+        yield Figure("Similarity of the samples", caption, self.plot)
 
 
 def cluster(
@@ -168,6 +228,11 @@ def cluster(
     sample_dim
         The dimension of the samples, as in `summarize`.
 
+    Returns
+    -------
+    ClusterResult
+        Each sample's cluster, and the test of each split.
+
     Examples
     --------
     >>> import hdcov_dask as hd
@@ -201,6 +266,12 @@ def cluster(
             "rest are identical to these. Ask for fewer clusters."
         )
     return _result(summary, tree)
+
+
+def clusters_in_report(study: Study) -> ClusterResult | None:
+    """Find the clusters of a report."""
+    options = {"alpha": study.alpha, "n_resamples": study.n_resamples, "rng": study.seed}
+    return study.attempt("clusters", cluster, study.summary, **options)
 
 
 def _warn_of_too_few_draws(declined: list[splitting.Cut]) -> None:

@@ -1,12 +1,13 @@
 """The random numbers of the procedures that resample."""
 
+import numbers
 from typing import TypeAlias
 
 import numpy as np
 
 from hdcov_dask.core.errors import InputError
 
-Seed: TypeAlias = int | np.random.Generator | None
+Seed: TypeAlias = "int | np.random.Generator | None"  # as text, or help() shows a private module
 
 
 def generator(rng: Seed) -> np.random.Generator:
@@ -17,3 +18,9 @@ def generator(rng: Seed) -> np.random.Generator:
         raise InputError(
             f"rng must be a non-negative whole number or a NumPy generator, got {rng!r}."
         ) from error
+
+
+def seed_of(rng: Seed) -> int:
+    """Return a seed that can be written down: the one given, or one drawn from `rng`."""
+    source = generator(rng)
+    return int(rng if isinstance(rng, numbers.Integral) else source.integers(2**32))

@@ -1,16 +1,148 @@
-"""The result of a hypothesis test."""
+"""What every result says of itself, and the result of a hypothesis test.
+
+A report knows no analysis. It hands each one a `Study`, and lays out the findings, advice, tables
+and figures that the `Result` supplies. A hypothesis that is not rejected is never called true.
+"""
 
 import html
 import math
-from collections.abc import Mapping
+import re
+import textwrap
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
-from hdcov_dask.core.errors import InputError
+from hdcov_dask.core.design import Design
+from hdcov_dask.core.errors import InputError, MissingPackageError, WorkerError
+from hdcov_dask.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+T = TypeVar("T")
+
+_WIDTH = 80
+
+
+class Table(NamedTuple):
+    """Rows of text, whose first `n_labels` columns are words and the rest numbers."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    n_labels: int
+    note: str
+
+    def __str__(self) -> str:
+        """Align words to the left and numbers to the right."""
+        rows = [[printable(cell) for cell in row] for row in (self.header, *self.rows)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [
+            "".join(
+                "  " + (cell.ljust(width) if place < self.n_labels else cell.rjust(width))
+                for place, (cell, width) in enumerate(zip(row, widths, strict=True))
+            )
+            for row in rows
+        ]
+        return "\n".join([self.title, *lines, wrap(self.note, "  ")])
+
+
+class Figure(NamedTuple):
+    """A figure of a report, which is drawn only if a page is written."""
+
+    title: str
+    caption: str
+    draw: Callable[["Axes"], object]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Study:
+    """What a report was asked, and what its analyses have found.
+
+    Attributes
+    ----------
+    summary, design
+        The data, and the samples' groups.
+    has_groups
+        Whether groups were given, be it only one.
+    methods, alpha, n_resamples, seed
+        The options of `report`.
+    results
+        Each analysis's result, or None, by its name in the report. Findings may refer to any.
+    left_out
+        Why each analysis that the data does not allow is missing.
+    """
+
+    summary: Summary
+    design: Design
+    has_groups: bool
+    methods: Sequence[str]
+    alpha: float
+    n_resamples: int | None
+    seed: int
+    results: dict[str, Any] = field(default_factory=dict)
+    left_out: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def labels(self) -> list[str] | None:
+        """Each sample's group as text, if there are several groups."""
+        design = self.design
+        return [str(design.names[code]) for code in design.codes] if design.n_groups > 1 else None
+
+    def attempt(self, name: str, analysis: Callable[..., T], *args: Any, **kwargs: Any) -> T | None:
+        """Run an analysis, or note why the data does not allow it."""
+        try:
+            return analysis(*args, **kwargs)
+        except (WorkerError, MissingPackageError):
+            raise  # no fault of the data, and the report would be short of what it could say
+        except InputError as refusal:
+            self.left_out[name] = str(refusal)
+            return None
+
+
+class Result(ABC):
+    """The outcome of an analysis. Only `to_dict` is required of it."""
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain values that JSON can hold. A report pools those under the key "tests"."""
+
+    def _card(self) -> tuple[str, Mapping[str, str]]:
+        """Return the title and the rows with which it prints."""
+        return type(self).__name__, {name: str(value) for name, value in self.to_dict().items()}
+
+    def _findings(self, study: Study) -> Iterable[str]:
+        """Say what was found, in paragraphs whose first sentence is the verdict."""
+        return ()
+
+    def _advice(self, study: Study) -> Iterable[str]:
+        """Say what to use next."""
+        return ()
+
+    def _tables(self, study: Study) -> Iterable[Table]:
+        return ()
+
+    def _figures(self, study: Study) -> Iterable[Figure]:
+        return ()
+
+    def __repr__(self) -> str:
+        title, rows = self._card()
+        width = max(map(len, rows), default=0)
+        lines = [title, *(f"  {name:<{width}}  {value}" for name, value in rows.items())]
+        return "\n".join(map(printable, lines))
+
+    def _repr_html_(self) -> str:
+        title, rows = self._card()
+        body = "".join(
+            f"<tr><th>{html.escape(name)}</th><td>{html.escape(value)}</td></tr>"
+            for name, value in rows.items()
+        )
+        return f"<table><caption>{html.escape(title)}</caption>{body}</table>"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class TestResult:
+class TestResult(Result):
     """The outcome of a hypothesis test.
 
     Attributes
@@ -65,22 +197,13 @@ class TestResult:
             "estimates": dict(self.estimates),
         }
 
-    def _rows(self) -> dict[str, str]:
-        return {
+    def _card(self) -> tuple[str, dict[str, str]]:
+        return f"Test of {self.hypothesis} ({self.method})", {
             "statistic": f"{self.statistic:.6g}",
             "p-value": f"{format_pvalue(self.log10_pvalue)} ({self.calibration})",
             "samples x features": f"{self.n_samples:,} x {self.n_features:,}",
             **{name: f"{value:.6g}" for name, value in self.estimates.items()},
         }
-
-    def _title(self) -> str:
-        return f"Test of {self.hypothesis} ({self.method})"
-
-    def __repr__(self) -> str:
-        return text_card(self._title(), self._rows())
-
-    def _repr_html_(self) -> str:
-        return html_card(self._title(), self._rows())
 
 
 def format_pvalue(log10_pvalue: float) -> str:
@@ -88,20 +211,41 @@ def format_pvalue(log10_pvalue: float) -> str:
     return "< 1e-300" if log10_pvalue < -300 else f"{10**log10_pvalue:.3g}"
 
 
-def text_card(title: str, rows: Mapping[str, str]) -> str:
-    """Lay out a result for a terminal."""
-    width = max(map(len, rows))
-    lines = [title, *(f"  {name:<{width}}  {value}" for name, value in rows.items())]
-    return "\n".join(map(printable, lines))
+def p_equals(log10_pvalue: float) -> str:
+    """Write a p-value for a sentence: "p = 0.01" or "p < 1e-300"."""
+    text = format_pvalue(log10_pvalue)
+    return f"p {text}" if text.startswith("<") else f"p = {text}"
 
 
-def html_card(title: str, rows: Mapping[str, str]) -> str:
-    """Lay out a result for a notebook."""
-    body = "".join(
-        f"<tr><th>{html.escape(name)}</th><td>{html.escape(value)}</td></tr>"
-        for name, value in rows.items()
+def verdict(claim: str, test: TestResult, *, rejected: bool, meaning: str) -> str:
+    """Put a test in words. `meaning` is that of a rejection."""
+    evidence = p_equals(test.log10_pvalue)
+    if rejected:
+        return f"{claim}: rejected, {evidence}. {meaning}"
+    return (
+        f"{claim}: not rejected, {evidence}. That is no proof: a departure may be too small to "
+        f"see in {test.n_samples:,} samples."
     )
-    return f"<table><caption>{html.escape(title)}</caption>{body}</table>"
+
+
+def first_few(items: Sequence[str], separator: str, limit: int) -> str:
+    """Join the first items, and count the rest."""
+    rest = [f"and {len(items) - limit:,} more"] * (len(items) > limit)
+    return separator.join([*items[:limit], *rest])
+
+
+def wrap(paragraph: str, bullet: str) -> str:
+    """Fit a paragraph to a terminal."""
+    # `printable` leaves no NUL, so that can stand for the spaces of "p = 0.05", not to be broken.
+    glued = re.sub(r"\bp ([=<]) ", "p\0\\1\0", printable(paragraph))
+    return textwrap.fill(
+        glued,
+        _WIDTH,
+        initial_indent=bullet,
+        subsequent_indent=" " * len(bullet),
+        break_long_words=False,
+        break_on_hyphens=False,
+    ).replace("\0", " ")
 
 
 def printable(text: str) -> str:

@@ -2,7 +2,7 @@
 
 import click
 
-from hdcov_dask.cli import analyse, compare, explore, prepare
+from hdcov_dask.cli import analyse, prepare
 from hdcov_dask.cli.console import PlainGroup
 
 
@@ -12,9 +12,9 @@ from hdcov_dask.cli.console import PlainGroup
     commands=[
         analyse.report,
         prepare.summarize,
-        explore.pca,
-        compare.compare,
-        explore.cluster,
+        analyse.pca,
+        analyse.compare,
+        analyse.cluster,
         analyse.plan,
         prepare.inspect,
         prepare.convert,

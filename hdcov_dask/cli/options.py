@@ -3,11 +3,14 @@
 import functools
 import json
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import click
 
+import hdcov_dask as hd
 from hdcov_dask.cli.console import CHECKPOINT
+from hdcov_dask.cli.inputs import Inputs
 
 Callback: TypeAlias = Callable[..., None]
 
@@ -19,9 +22,20 @@ def between(low: float, high: float | None) -> click.FloatRange:
     return click.FloatRange(low, high, min_open=True, max_open=True)
 
 
+def _csv_or_zarr(ctx: click.Context, _: click.Parameter, path: str | None) -> str | None:
+    if path is not None and Path(path).suffix.lower() not in (".csv", ".zarr"):
+        raise hd.InputError(f"--out {path} must end in .csv or .zarr, which chooses the format.")
+    return path
+
+
 as_json = click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace output that exists.")
-out = click.option("--out", metavar="FILE", help="Write the result to a .csv file or .zarr store.")
+out = click.option(
+    "--out",
+    metavar="FILE",
+    callback=_csv_or_zarr,
+    help="Write the result to a .csv file or .zarr store.",
+)
 seed = click.option(
     "--seed", type=click.IntRange(min=0), default=0, show_default=True, help="The random seed."
 )
@@ -38,7 +52,7 @@ def _option(*names: str, **attributes: Any) -> click.Option:
     return click.Option(names, default=None, **attributes)
 
 
-def _storage_options(ctx: click.Context, _: click.Parameter, pairs: Sequence[str]) -> Any:
+def _pairs(ctx: click.Context, _: click.Parameter, pairs: Sequence[str]) -> Any:
     options = {}
     for pair in pairs:
         key, equals, text = pair.partition("=")
@@ -55,60 +69,57 @@ def _one_or_several(ctx: click.Context, _: click.Parameter, names: Sequence[obje
     return names[0] if len(names) == 1 else list(names) or None
 
 
-def _dimensions(ctx: click.Context, option: click.Parameter, names: Sequence[str]) -> Any:
-    axes = [int(name) if name.removeprefix("-").isdecimal() else name for name in names]
-    return _one_or_several(ctx, option, axes)
+def _axis(name: str) -> str | int:
+    return int(name) if name.removeprefix("-").isdecimal() else name
 
 
-# fmt: off
-_READING = (
-    _option("--sample-dim", metavar="DIM", multiple=True, callback=_dimensions,
-            help="The samples' dimension or axis number, or a table's 'rows' or 'columns'. "
-                 "Repeatable."),
-    _option("--variable", metavar="NAME", multiple=True, callback=_one_or_several,
-            help="The variable to read. Repeatable."),
-    _option("--groups", metavar="NAME_OR_FILE",
-            help="The samples' groups: a coordinate, a column, or a file of names and labels."),
-    _option("--weights", metavar="NAME",
-            help="Multiply the features by this coordinate or variable of the store."),
-    _option("--standardize", is_flag=True, help="Divide each feature by its standard deviation."),
-    _option("--nan-policy", type=click.Choice(["raise", "omit", "mean"]),
-            help="Refuse a partly missing feature (the default), drop it, or impute its mean."),
-    _option("--missing-value", type=float, help="A number that stands for a missing value."),
-    _option("--strict", is_flag=True, help="Refuse a zarr store with absent chunks."),
-    _option("--storage-option", "storage_options", metavar="KEY=VALUE", multiple=True,
-            callback=_storage_options,
-            help="An fsspec option for a URL, such as anon=true. VALUE may be JSON. Repeatable."),
-)
-_TABLE = (
-    _option("--encoding", help="The text's encoding, such as cp1252."),
-    _option("--delimiter", help="The character between cells, 'tab' or 'space'."),
-    _option("--decimal", help="The decimal mark."),
-    _option("--thousands", help="The mark between thousands."),
-    _option("--header/--no-header", help="Whether the first row names the columns."),
-    _option("--row-names/--no-row-names", help="Whether the first column names the rows."),
-    _option("--skip-rows", metavar="N", type=click.IntRange(min=0),
-            help="The rows above the table."),
-    _option("--exclude", metavar="NAME", multiple=True,
-            help="A row or column that holds no data. Repeatable."),
-    _option("--na-values", metavar="TEXT", multiple=True,
-            help="One more spelling of a missing value. Repeatable."),
-    _option("--sheet", metavar="NAME", help="The sheet of a workbook."),
-)
-_RUNNING = (
-    _option("--memory-limit", metavar="SIZE", help="One process's working memory, such as 2GB."),
-    _option("--checkpoint", metavar="PATH",
-            help="Save partial sums here, and continue from those that are there."),
-    _option("--progress/--no-progress", help="Show a progress bar. By default, on a terminal."),
-    _option("--scheduler", metavar="ADDRESS_OR_FILE", help="Run on this dask scheduler."),
-    _option("--workers", type=COUNT, metavar="N", help="Run on N local worker processes."),
-)
-# fmt: on
-_SECTIONS = {
-    "Reading the data": _READING,
-    "Tables (by default detected)": _TABLE,
-    "Running": _RUNNING,
+_KINDS: dict[object, dict[str, Any]] = {
+    "text": {},
+    "number": {"type": float},
+    "count": {"type": click.IntRange(min=0)},
+    "axis": {"type": _axis},
+    "pair": {"callback": _pairs},
+    "switch": {"is_flag": True},
+    "toggle": {},
 }
+
+
+def _reading_options(section: str) -> list[click.Option]:
+    """Declare the library's reading options of one section."""
+    options = []
+    for flag in (flag for flag in hd.ReadOptions.flags() if flag.section == section):
+        word = flag.spelling or flag.name.replace("_", "-")
+        spelled = f"--{word}/--no-{word}" if flag.takes == "toggle" else f"--{word}"
+        attributes: dict[str, Any] = {"metavar": flag.metavar, "help": flag.help}
+        if flag.is_repeatable:
+            several = None if section == "table" else _one_or_several
+            attributes |= {
+                "multiple": True,
+                "callback": several,
+                "help": f"{flag.help} Repeatable.",
+            }
+        is_choice = isinstance(flag.takes, tuple)
+        attributes |= {"type": click.Choice(flag.takes)} if is_choice else _KINDS[flag.takes]
+        options.append(_option(spelled, flag.name, **attributes))
+    return options
+
+
+_TABLE = _reading_options("table")
+# fmt: off
+_SECTIONS = {
+    "Reading the data": _reading_options("reading"),
+    "Tables (by default detected)": _TABLE,
+    "Running": [
+        *_reading_options("running"),
+        _option("--checkpoint", metavar="PATH",
+                help="Save partial sums here, and continue from those that are there."),
+        _option("--progress/--no-progress", help="Show a progress bar. By default, on a terminal."),
+        _option("--scheduler", metavar="ADDRESS_OR_FILE", help="Run on this dask scheduler."),
+        _option("--workers", type=COUNT, metavar="N", help="Run on N local worker processes."),
+    ],
+}
+# fmt: on
+_SHARED = [option for options in _SECTIONS.values() for option in options]
 _SOURCE_HELP = (
     "SOURCE is the path or URL of a zarr store, or of a NetCDF, AnnData, .npy or table file. "
     "Several, or a quoted glob, hold different features of the same samples."
@@ -119,7 +130,7 @@ class _ReadingCommand(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         """List the command's own options first, and the shared ones under their headings."""
         params = [param for param in self.get_params(ctx) if isinstance(param, click.Option)]
-        own = [param for param in params if param not in (*_READING, *_TABLE, *_RUNNING)]
+        own = [param for param in params if param not in _SHARED]
         for title, options in {"Options": own, **_SECTIONS}.items():
             records = [option.get_help_record(ctx) for option in options if option in params]
             with formatter.section(title):
@@ -127,19 +138,16 @@ class _ReadingCommand(click.Command):
 
 
 def reading_command(*, without: Sequence[str] = ()) -> Callable[[Callback], click.Command]:
-    """Make a command with SOURCE and the shared options, which it receives as one `Source`."""
-    shared = [option for option in (*_READING, *_TABLE, *_RUNNING) if option.name not in without]
+    """Make a command with SOURCE and the shared options, which it receives as `Inputs`."""
+    shared = [option for option in _SHARED if option.name not in without]
 
     def decorate(callback: Callback) -> click.Command:
         @functools.wraps(callback)
         def run(source: tuple[str, ...], **values: Any) -> None:
-            from hdcov_dask.cli.source import Source
-
             if "checkpoint" in values:
                 click.get_current_context().meta[CHECKPOINT] = values["checkpoint"]
-            reading, table, running = (_take(options, values) for options in _SECTIONS.values())
-            reading |= {"table_options": table} if table else {}
-            callback(Source(source, reading, **running), **values)
+            inputs = _take_inputs(source, shared, values)
+            callback(inputs, **values)
 
         params = [click.Argument(["source"], nargs=-1, required=True), *shared]
         return click.command(cls=_ReadingCommand, params=params, epilog=_SOURCE_HELP)(run)
@@ -147,20 +155,17 @@ def reading_command(*, without: Sequence[str] = ()) -> Callable[[Callback], clic
     return decorate
 
 
-def given_flags(*, but: Sequence[str]) -> list[str]:
-    """Return the shared options that the running command was given, as they are spelled."""
-    values = click.get_current_context().params
-    return [
-        option.opts[0]
-        for option in (*_READING, *_TABLE, *_RUNNING)
-        if option.name not in but and _is_given(values.get(str(option.name)))
-    ]
-
-
-def _take(options: Sequence[click.Option], values: dict[str, Any]) -> dict[str, Any]:
-    taken = {str(option.name): values.pop(str(option.name), None) for option in options}
-    return {name: value for name, value in taken.items() if _is_given(value)}
-
-
-def _is_given(value: object) -> bool:
-    return value is not None and value != ()
+def _take_inputs(
+    paths: tuple[str, ...], shared: list[click.Option], values: dict[str, Any]
+) -> Inputs:
+    """Take the shared options out of a command's values, and keep those that were given."""
+    keywords: dict[str, Any] = {}
+    flags = {}
+    for option in shared:
+        name = str(option.name)
+        if (value := values.pop(name)) is not None and value != ():
+            flags[name] = option.opts[0]
+            into = keywords.setdefault("table_options", {}) if option in _TABLE else keywords
+            into[name] = value
+    scheduler, workers = keywords.pop("scheduler", None), keywords.pop("workers", None)
+    return Inputs(paths, keywords, flags, scheduler, workers)

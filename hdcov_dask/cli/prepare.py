@@ -2,17 +2,14 @@
 
 import dataclasses
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 import hdcov_dask as hd
 from hdcov_dask.cli import options
-from hdcov_dask.cli.console import show, show_json
-
-if TYPE_CHECKING:
-    from hdcov_dask.cli.source import Source
-    from hdcov_dask.engine.compute.structures import Structure
+from hdcov_dask.cli.console import show, show_json, without_credentials
+from hdcov_dask.cli.inputs import Inputs
 
 
 def _structure_options(callback: options.Callback) -> options.Callback:
@@ -31,29 +28,26 @@ def _structure_options(callback: options.Callback) -> options.Callback:
     return diagonal(intraclass(blocks(callback)))
 
 
-def _structures(diagonal: bool, intraclass: bool, blocks: tuple[str, ...]) -> "list[Structure]":
-    from hdcov_dask.engine.compute.blocks import Blocks
-    from hdcov_dask.engine.compute.structures import Diagonal, Intraclass
-
-    return [*[Diagonal()] * diagonal, *[Intraclass()] * intraclass, *map(Blocks, blocks)]
+def _structures(diagonal: bool, intraclass: bool, blocks: tuple[str, ...]) -> list[Any]:
+    return [*[hd.Diagonal()] * diagonal, *[hd.Intraclass()] * intraclass, *map(hd.Blocks, blocks)]
 
 
 @options.reading_command()
 @click.argument("out")
 @_structure_options
 @options.overwrite
-def summarize(source: "Source", out: str, overwrite: bool, **terms: Any) -> None:
+def summarize(inputs: Inputs, out: str, overwrite: bool, **terms: Any) -> None:
     """Read the data once, and save its summary to OUT.
 
     The other commands and hd.load_summary take the summary in place of the data. Give the same
     --groups here as there. If SOURCE is several saved summaries, they are added.
     """
-    source.check_outputs(out, overwrite=overwrite)
-    if source.saved and terms != {"diagonal": True, "intraclass": False, "blocks": ()}:
-        source.require_data("choosing the terms")
-    if source.groups is not None:
-        source.require_data("splitting the terms by --groups")
-    summary = source.summary(_structures(**terms))
+    inputs.check_outputs(out, overwrite=overwrite)
+    if inputs.saved and terms != {"diagonal": True, "intraclass": False, "blocks": ()}:
+        inputs.require_data("choosing the terms")
+    if inputs.groups is not None:
+        inputs.require_data("splitting the terms by --groups")
+    summary = inputs.summary(_structures(**terms))
     summary.save(out, overwrite=overwrite)
     _wrote(out, summary.n_samples, summary.n_features, "the summary of ")
 
@@ -61,13 +55,11 @@ def summarize(source: "Source", out: str, overwrite: bool, **terms: Any) -> None
 @options.reading_command(without=["checkpoint", "progress"])
 @_structure_options
 @options.as_json
-def inspect(source: "Source", as_json: bool, **terms: Any) -> None:
+def inspect(inputs: Inputs, as_json: bool, **terms: Any) -> None:
     """Show how a pass would read the data, without making it."""
-    from hdcov_dask.tools import inspect as inspection
-
-    source.require_data("inspect")
-    with source.cluster():
-        found = inspection.inspect(source.data, structures=_structures(**terms), **source.options)
+    inputs.require_data("inspect")
+    with inputs.running():
+        found = hd.inspect(inputs.data, structures=_structures(**terms), **inputs.options)
     if as_json:
         show_json(dataclasses.asdict(found))
     else:
@@ -77,15 +69,13 @@ def inspect(source: "Source", as_json: bool, **terms: Any) -> None:
 @options.reading_command(without=["checkpoint", "weights", "standardize", "nan_policy"])
 @click.argument("out")
 @options.overwrite
-def convert(source: "Source", out: str, overwrite: bool) -> None:
+def convert(inputs: Inputs, out: str, overwrite: bool) -> None:
     """Copy the data to OUT, a labelled and well-chunked zarr store."""
-    from hdcov_dask.tools import convert
-
-    source.require_data("convert")
-    source.check_outputs(out, overwrite=overwrite)
-    with source.cluster():
-        orientation = convert.convert(source.data, out, overwrite=overwrite, **source.options)
-    show(f"Wrote {click.format_filename(out)}: {orientation}.")
+    inputs.require_data("convert")
+    inputs.check_outputs(out, overwrite=overwrite)
+    with inputs.running():
+        orientation = hd.convert(inputs.data, out, overwrite=overwrite, **inputs.options)
+    show(f"Wrote {_shown(out)}: {orientation}.")
 
 
 def _count(text: str | int) -> int:
@@ -154,4 +144,8 @@ def simulate(out: str, progress: bool | None, overwrite: bool, **model: Any) -> 
 
 def _wrote(path: str, n_samples: int, n_features: int, what: str = "") -> None:
     size = f"{n_samples:,} samples x {n_features:,} features"
-    show(f"Wrote {what}{size} to {click.format_filename(path)}.")
+    show(f"Wrote {what}{size} to {_shown(path)}.")
+
+
+def _shown(path: str) -> str:
+    return without_credentials(click.format_filename(path))

@@ -1,4 +1,4 @@
-"""Where a command's work runs: on threads, on a local cluster, or on somebody's scheduler."""
+"""Where a command's work runs: on threads, on local workers, or on somebody's scheduler."""
 
 import asyncio
 import json
@@ -17,8 +17,8 @@ from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
+import hdcov_dask as hd
 from hdcov_dask.cli.console import notify
-from hdcov_dask.core.errors import InputError
 
 _LOOPBACK = "127.0.0.1"
 _PATIENCE = "10s"
@@ -26,19 +26,19 @@ _PATIENCE = "10s"
 
 @contextmanager
 def client_of(scheduler: str | None, workers: int | None) -> Iterator[None]:
-    """Make a client the active one, and turn its cluster's failures into plain errors."""
+    """Make a client the active one, and turn its workers' failures into plain errors."""
     log = logging.getLogger("distributed.client")
     log.disabled = True  # it would add a traceback to each error
     try:
         with _connect(scheduler) if scheduler else _local_client(workers or 1):
             yield
     except KilledWorker as error:
-        raise InputError(
+        raise hd.WorkerError(
             "Workers kept dying on one task, most often for lack of memory: lower "
             "--memory-limit, and read the workers' logs."
         ) from error
     except CancelledError as error:
-        raise InputError(
+        raise hd.WorkerError(
             "The scheduler was lost, or cancelled the work: check it, and run the command again."
         ) from error
     finally:
@@ -53,7 +53,7 @@ def _connect(scheduler: str) -> Client:
     try:
         return Client(address, timeout=timeout)
     except (OSError, ValueError, RuntimeError, TypeError) as error:
-        raise InputError(
+        raise hd.WorkerError(
             f"Cannot reach a dask scheduler at {address} ({error}): check that it runs there, "
             "and for tls:// the certificates in dask's configuration."
         ) from error
@@ -66,8 +66,8 @@ def _address(scheduler: str) -> str:
         return scheduler
     try:
         return str(json.loads(path.read_bytes())["address"])
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
+    except (FileNotFoundError, IsADirectoryError, ValueError, KeyError, TypeError) as error:
+        raise hd.InputError(
             f"--scheduler {scheduler} is neither an address, such as tcp://host:8786, nor a file "
             "that `dask scheduler --scheduler-file` has written."
         ) from error
@@ -76,7 +76,7 @@ def _address(scheduler: str) -> str:
 @contextmanager
 def _local_client(workers: int) -> Iterator[None]:
     with _interrupts_not_inherited():
-        cluster = LocalCluster(
+        local = LocalCluster(
             n_workers=0,
             threads_per_worker=max(1, CPU_COUNT // workers),
             memory_limit=MEMORY_LIMIT // workers,
@@ -84,21 +84,21 @@ def _local_client(workers: int) -> Iterator[None]:
             dashboard_address=f"{_LOOPBACK}:0",
             silence_logs=logging.CRITICAL,
         )
-    with cluster, Client(cluster) as client:
-        cluster.scale(workers)
+    with local, Client(local) as client:
+        local.scale(workers)
         client.wait_for_workers(workers, timeout=300)
         if find_spec("bokeh"):
-            notify(f"Dashboard: {cluster.dashboard_link}")
+            notify(f"Dashboard: {local.dashboard_link}")
         try:
             yield
         except BaseException:
-            cluster.sync(_stop_workers, cluster)
+            local.sync(_stop_workers, local)
             raise
 
 
-async def _stop_workers(cluster: LocalCluster) -> None:
+async def _stop_workers(local: LocalCluster) -> None:
     """Do without the seconds that closing a cluster grants to running tasks."""
-    closing = [nanny.close(timeout=0.5) for nanny in cluster.workers.values()]
+    closing = [nanny.close(timeout=0.5) for nanny in local.workers.values()]
     await asyncio.gather(*closing, return_exceptions=True)
 
 

@@ -15,9 +15,10 @@ import xarray as xr
 
 import hdcov_dask as hd
 from hdcov_dask.analyses import components, means
+from hdcov_dask.analyses.covariance.findings import REPORT_METHODS
 from hdcov_dask.cli import main
 from hdcov_dask.core.options import TableOptions
-from hdcov_dask.reporting.report import METHODS
+from hdcov_dask.engine.summarize import summarize as real_summarize
 from hdcov_dask.tools.simulate import simulated
 from tests.commands import invoke, refusal, run, run_json
 
@@ -74,7 +75,8 @@ def test_the_options_keep_up_with_the_library_and_the_manual():
     keywords = set(inspect.signature(hd.summarize).parameters)
     fields = {field.name for field in dataclasses.fields(TableOptions)}
     assert keywords - {"data", "structures", "table_options"} | fields <= set(parameters("report"))
-    assert all(method in parameters("report")["methods"].help for method in METHODS)
+    assert all(method in parameters("report")["methods"].help for method in REPORT_METHODS)
+    assert hd.__version__ == metadata.version("hdcov-dask")
     assert tuple(parameters("pca")["method"].type.choices) == components.METHODS
     assert tuple(parameters("compare")["method"].type.choices) == means.METHODS
     manual = (Path(__file__).parents[2] / "docs" / "cli.md").read_text()
@@ -271,9 +273,9 @@ def test_warnings_are_plain_lines_and_also_in_the_json():
 def test_what_the_library_logs_is_shown(source, monkeypatch):
     def summarize(data, **options):
         logging.getLogger("hdcov_dask").info("Continuing from %s.", options["checkpoint"])
-        return hd.summarize(data)
+        return real_summarize(data)
 
-    monkeypatch.setattr("hdcov_dask.cli.source.summarize", summarize)
+    monkeypatch.setattr("hdcov_dask.summarize", summarize)
     for _ in range(2):
         assert invoke("pca", source, "--checkpoint=partial").stderr == "Continuing from partial.\n"
 
@@ -341,9 +343,9 @@ def test_credentials_reach_the_store_but_no_output(monkeypatch):
 
     def summarize(data, **options):
         received.update(options, data=data)
-        return hd.summarize(DATA)
+        return real_summarize(DATA)
 
-    monkeypatch.setattr("hdcov_dask.cli.source.summarize", summarize)
+    monkeypatch.setattr("hdcov_dask.summarize", summarize)
     url = "memory://me:hunter2@bucket/x.zarr?signature=hunter2"
     flags = ["--storage-option=secret=hunter2=", '--storage-option=config={"token": "hunter2"}']
     result = invoke("report", url, *flags, "--json", "--html=report.html")

@@ -6,11 +6,14 @@ import signal
 import socket
 import subprocess
 import sys
+from concurrent.futures import CancelledError
+from contextlib import nullcontext
 
 import psutil
 import pytest
-from distributed import LocalCluster
+from distributed import KilledWorker, LocalCluster
 
+import hdcov_dask as hd
 from hdcov_dask.cli.scheduler import client_of
 from hdcov_dask.tools.simulate import simulated, write_simulation
 from tests.commands import SCRIPT, refusal, run_json
@@ -31,7 +34,7 @@ def test_the_script_runs_on_local_workers(source):
     assert json.loads(done.stdout)["tests"] == run_json("report", source)["tests"]
 
 
-def test_a_local_cluster_listens_on_loopback_only():
+def test_local_workers_listen_on_loopback_only():
     def listeners():
         processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
         sockets = [found for process in processes for found in process.net_connections()]
@@ -65,17 +68,25 @@ def test_an_unreachable_scheduler_is_one_line(source, monkeypatch):
     assert f"Cannot reach a dask scheduler at {address}" in line
 
 
+def test_lost_workers_are_not_blamed_on_the_data(monkeypatch):
+    monkeypatch.setattr("hdcov_dask.cli.scheduler._local_client", nullcontext)
+    for failure in (KilledWorker("task", None, 3), CancelledError()):
+        with pytest.raises(hd.WorkerError), client_of(None, 1):
+            raise failure
+
+
 ENDLESS_PASS = """
 import signal, sys, threading
 import dask
-from hdcov_dask.cli import main, source
+import hdcov_dask
+from hdcov_dask.cli import main
 
 def endless_task():
     print("running", flush=True)
     threading.Event().wait()
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts without it
-source.summarize = lambda *_, **__: dask.delayed(endless_task)().compute()
+hdcov_dask.summarize = lambda *_, **__: dask.delayed(endless_task)().compute()
 main(sys.argv[1:])
 """
 

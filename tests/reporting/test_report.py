@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import hdcov_dask as hd
+from hdcov_dask.analyses.results import Figure, Result, Table
 from hdcov_dask.core.secrets import without_credentials
+from hdcov_dask.reporting import ANALYSES
 from hdcov_dask.tools.simulate import simulated
 
 
@@ -179,6 +181,45 @@ def test_what_the_data_does_not_allow_is_left_out_with_the_reason(noise):
     assert "one group" in reasons["mean test"]
     assert all(reason in prose(report) for reason in reasons.values())
     assert report.pca.n_components == 2
+
+
+@pytest.mark.parametrize("failure", [hd.WorkerError, hd.MissingPackageError])
+@pytest.mark.parametrize(
+    "analysis",
+    ["covariance.findings.run_test", "components.pca", "clustering.cluster", "means._test_pairs"],
+)
+def test_a_failure_that_is_not_the_datas_stops_the_report(noise, monkeypatch, analysis, failure):
+    def fail(*args, **kwargs):
+        raise failure("not the data's fault")
+
+    monkeypatch.setattr(f"hdcov_dask.analyses.{analysis}", fail)
+    with pytest.raises(failure):
+        hd.report(noise, groups=[0, 1] * 15, n_resamples=99, rng=0)
+
+
+def test_a_new_analysis_is_one_line_of_the_report(noise, monkeypatch, tmp_path):
+    class Lengths(Result):
+        def to_dict(self):
+            return {"longest": 7}
+
+        def _findings(self, study):
+            yield f"Sample 7 of {study.summary.n_samples} is the longest."
+
+        def _tables(self, study):
+            yield Table("Lengths", ["sample", "length"], [["7", "31.5"]], 1, "In the data's units.")
+
+        def _figures(self, study):
+            yield Figure("Bars", "One a sample.", lambda ax: ax.bar([7], [31.5]))
+
+    monkeypatch.setitem(ANALYSES, "lengths", lambda study: Lengths())
+    report = hd.report(noise, n_resamples=99, rng=0)
+    assert report.to_dict()["lengths"] == {"longest": 7}
+    report.to_html(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "<h3>Bars</h3>" in page
+    for text in (str(report), page):
+        assert "Sample 7 of 30 is the longest." in text
+        assert "31.5" in text
 
 
 @pytest.mark.filterwarnings("ignore::hdcov_dask.AssumptionWarning")

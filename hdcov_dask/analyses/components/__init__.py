@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,13 +12,14 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from hdcov_dask.analyses import plotting
+from hdcov_dask.analyses import export, plotting
 from hdcov_dask.analyses.collect import collect
-from hdcov_dask.analyses.components.spikes import spike_evidence
-from hdcov_dask.analyses.results import html_card, text_card
+from hdcov_dask.analyses.components.spikes import MOST_IN_TABLE, spike_evidence
+from hdcov_dask.analyses.results import Figure, Result, Study, Table
 from hdcov_dask.core.errors import InputError, check_choice, check_count
 from hdcov_dask.core.options import Data, Groups, SampleDim
-from hdcov_dask.core.types import Floats, Ints
+from hdcov_dask.core.storage import StrPath
+from hdcov_dask.core.types import Floats
 from hdcov_dask.engine.second_pass import cross_products, feature_maps
 from hdcov_dask.maths import components
 from hdcov_dask.maths.components import Dual
@@ -57,6 +59,15 @@ def pca(
         PCA, whose eigenvalues are too large by about tr(Sigma) / N.
     sample_dim
         The dimension of the samples, as in `summarize`.
+
+    Returns
+    -------
+    PCAResult
+        The eigenvalues, the samples' scores and, lazily, the directions.
+
+    References
+    ----------
+    Aoshima and Yata, "High-dimensional two-sample tests under strongly spiked eigenvalue models".
 
     Examples
     --------
@@ -137,7 +148,7 @@ def _how_many(summary: Summary, method: str, wanted: int | None, eigenvalues: Fl
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class PCAResult:
+class PCAResult(Result):
     """Principal components, numbered from 1 along the dimension ``"component"``.
 
     Attributes
@@ -208,6 +219,11 @@ class PCAResult:
             For a loaded or added summary, the original data, as in `components_from`.
         sample_dim
             The dimension of the samples in `new_data`.
+
+        Returns
+        -------
+        xarray.DataArray
+            The scores, new samples x component.
         """
         products, samples = cross_products(
             self._summary, new_data, data, sample_dim, **reading_options
@@ -244,6 +260,38 @@ class PCAResult:
         field = plotting.one_field(maps.sel(component=component), variable)
         return plotting.draw_field(plotting.axes_or_new(ax), field, f"Component {component}")
 
+    def save(self, path: StrPath, *, groups: Groups = None, overwrite: bool = False) -> None:
+        """Write the scores, with the samples' coordinates.
+
+        Parameters
+        ----------
+        path
+            A ``.csv`` file or a ``.zarr`` store. Only the store also holds the eigenvalues.
+        groups
+            Labels to write too, as ``"group"``, unless they are a sample coordinate already.
+        overwrite
+            Whether to replace what is there.
+        """
+        arrays = self.scores, self.eigenvalues, self.explained_variance_ratio
+        export.write(path, export.by_sample(self._summary, groups, *arrays), overwrite=overwrite)
+
+    def save_components(
+        self, path: StrPath, data: Data = None, *, overwrite: bool = False, **reading_options: Any
+    ) -> None:
+        """Compute `components`, and write them to a zarr store that appears whole or not at all.
+
+        Parameters
+        ----------
+        path, overwrite
+            The store, and whether to replace what is there.
+        data, reading_options
+            For a loaded or added summary, as in `components_from`.
+        """
+        maps = self.components_from(data, **reading_options)
+        if isinstance(maps, xr.DataArray):
+            maps = maps.to_dataset(name="components")
+        export.write_zarr(path, maps, overwrite=overwrite)
+
     def to_dict(self) -> dict[str, Any]:
         """Return the eigenvalues and the size of the data as plain values that JSON can hold."""
         return {
@@ -263,11 +311,35 @@ class PCAResult:
             rows[f"component {number}"] = f"eigenvalue {value:.6g}, {share:.1%} of the variance"
         return f"Principal components ({self.method})", rows
 
-    def __repr__(self) -> str:
-        return text_card(*self._card())
+    def _tables(self, study: Study) -> Iterator[Table]:
+        pairs = zip(self.eigenvalues.values, self.explained_variance_ratio.values, strict=True)
+        rows = [
+            [str(number), f"{value:.6g}", f"{100 * share:.3g}%"]
+            for number, (value, share) in enumerate(pairs, start=1)
+        ]
+        header = ["component", "eigenvalue", "of the variance"]
+        note = "The eigenvalues are noise-reduced."
+        yield Table("Principal components", header, rows[:MOST_IN_TABLE], 1, note)
 
-    def _repr_html_(self) -> str:
-        return html_card(*self._card())
+    def _figures(self, study: Study) -> Iterator[Figure]:
+        gap = "The gap between the two lines is the noise that conventional PCA takes for signal."
+        yield Figure("Eigenvalues", gap, self.plot_scree)
+        caption, labels, clusters = (
+            "Each point is a sample",
+            study.labels,
+            study.results["clusters"],
+        )
+        if labels is not None:
+            caption += ", marked by its group"
+        elif clusters is not None and clusters.splits:
+            caption += ", marked by its cluster"
+            labels = [f"cluster {label}" for label in clusters.labels.values]
+        yield Figure("Scores", f"{caption}.", partial(self.plot, groups=labels))
+
+
+def pca_in_report(study: Study) -> PCAResult | None:
+    """Find the principal components of a report."""
+    return study.attempt("principal components", pca, study.summary)
 
 
 def _labelled_scores(values: Floats, samples: xr.DataArray) -> xr.DataArray:
@@ -283,8 +355,9 @@ def _draw_scree(ax: Axes, conventional: Floats, reduced: Floats) -> Axes:
     """Draw the eigenvalues before and after noise reduction."""
     from matplotlib.ticker import MaxNLocator
 
-    ax.plot(_numbers(conventional), conventional, "o--", color=plotting.GREY, label="conventional")
-    ax.plot(_numbers(reduced), reduced, "s-", color=plotting.BLUE, label="noise-reduced")
+    numbers = np.arange(1, len(conventional) + 1)
+    ax.plot(numbers, conventional, "o--", color=plotting.GREY, label="conventional")
+    ax.plot(numbers[: len(reduced)], reduced, "s-", color=plotting.BLUE, label="noise-reduced")
     ax.set(xlabel="Component", ylabel="Eigenvalue")
     ax.set_ylim(0, 1.08 * conventional[0])
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -301,7 +374,9 @@ def _draw_scores(ax: Axes, scores: Floats, shares: Floats, labels: NDArray[Any] 
         titles, scores = ["Sample", *titles], np.column_stack([np.arange(len(scores)), scores])
     ax.set(xlabel=titles[0], ylabel=titles[1])
 
-    codes, names = _groups(np.zeros(len(scores)) if labels is None else labels)
+    # A missing label is a group like any other.
+    index = pd.Index(np.zeros(len(scores)) if labels is None else labels)
+    codes, names = index.factorize(use_na_sentinel=False)
     area = np.clip(4000 / len(scores), 7, 45)
     handles = []
     for code in range(len(names)):
@@ -311,20 +386,10 @@ def _draw_scores(ax: Axes, scores: Floats, shares: Floats, labels: NDArray[Any] 
         ax.scatter(x, y, area, color=colour, marker=marker, alpha=0.8, linewidths=0)
         handles.append(Line2D([], [], color=colour, marker=marker, linestyle=""))
     if labels is not None:
-        texts = [plotting.shorten(name) for name in names]
+        texts = [plotting.shorten(name) for name in names.astype(str)]
         if len(names) > _MOST_IN_LEGEND:
             shown = _MOST_IN_LEGEND - 1
             handles[shown:] = [Line2D([], [], linestyle="")]
             texts[shown:] = [f"and {len(names) - shown:,} more"]
         plotting.literal_legend(ax, handles, texts)
     return ax
-
-
-def _numbers(values: Floats) -> range:
-    return range(1, len(values) + 1)
-
-
-def _groups(labels: NDArray[Any]) -> tuple[Ints, pd.Index[Any]]:
-    """Number the labels by first appearance. A missing label is a group like any other."""
-    codes, names = pd.Index(labels).factorize(use_na_sentinel=False)
-    return codes, names.astype(str)

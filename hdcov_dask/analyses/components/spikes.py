@@ -1,16 +1,22 @@
 """How many eigenvalues stand far above the rest."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from hdcov_dask.analyses.collect import collect
+from hdcov_dask.analyses.results import Result, Study, Table
 from hdcov_dask.core.options import Data, SampleDim
 from hdcov_dask.maths.spikes import find_spikes, most_spikes
 from hdcov_dask.summary import Summary, memo
 
+MOST_IN_TABLE = 10
+_FEW_SAMPLES = 40
+"""Below this, spikes are often counted in pure noise: see docs/validation.md."""
+
 
 @dataclass(frozen=True, kw_only=True)
-class SpikeEvidence:
+class SpikeEvidence(Result):
     """What the number of strong spikes rests on.
 
     Attributes
@@ -42,6 +48,44 @@ class SpikeEvidence:
             "thresholds": list(self.thresholds),
         }
 
+    def _findings(self, study: Study) -> list[str]:
+        if not self.most_spikes:
+            return ["Strong spikes cannot be counted in so few samples."]
+        if not self.n_spikes:
+            return ["No strong spike was found. No direction was seen to dominate the covariance."]
+        count, n_samples = self.n_spikes, study.summary.n_samples
+        text = f"{count:,} strong spike{'s' * (count > 1)}"
+        if study.results["covariance"].verdicts(study.alpha).get("sphericity") is False:
+            return [
+                f"No reliable spike was found. The rule counts {text}, but sphericity was not "
+                f"rejected, and in {n_samples:,} samples the count can come from noise alone."
+            ]
+        text += ". These directions dominate" if count > 1 else ". This direction dominates"
+        text += " the covariance"
+        if (pca := study.results["pca"]) is not None:
+            share = float(pca.explained_variance_ratio[:count].sum())
+            text += f", with {100 * share:.3g}% of the total variance"
+        if count == self.most_spikes:
+            text += f". No more can be counted in {n_samples:,} samples"
+        if n_samples < _FEW_SAMPLES:
+            text += (
+                f". With under {_FEW_SAMPLES} samples the count is often too high, even in noise"
+            )
+        return [f"{text}."]
+
+    def _tables(self, study: Study) -> Iterator[Table]:
+        pairs = zip(self.shares, self.thresholds, strict=True)
+        rows = [
+            [str(j + 1), "strong" if j < self.n_spikes else "not counted", f"{a:.3f}", f"{b:.3f}"]
+            for j, (a, b) in enumerate(pairs)
+        ]
+        note = (
+            "The share is an eigenvalue's square over the sum of squares from there down. "
+            f"These samples allow a count of at most {self.most_spikes:,}."
+        )
+        header = ["eigenvalue", "spike", "share", "threshold"]
+        yield Table("Evidence for strong spikes", header, rows[:MOST_IN_TABLE], 2, note)
+
 
 def count_spikes(data: Data, *, sample_dim: SampleDim = None) -> int:
     """Estimate the number of strong spikes: eigenvalues whose squares dominate tr(Sigma^2).
@@ -56,6 +100,15 @@ def count_spikes(data: Data, *, sample_dim: SampleDim = None) -> int:
         The data, or its `Summary`.
     sample_dim
         The dimension of the samples, as in `summarize`.
+
+    Returns
+    -------
+    int
+        The count, which is 0 if no eigenvalue dominates.
+
+    References
+    ----------
+    Aoshima and Yata, "High-dimensional two-sample tests under strongly spiked eigenvalue models".
 
     Examples
     --------
@@ -79,3 +132,8 @@ def spike_evidence(summary: Summary) -> SpikeEvidence:
         shares=tuple(spikes.shares.tolist()),
         thresholds=tuple(spikes.thresholds.tolist()),
     )
+
+
+def spikes_in_report(study: Study) -> SpikeEvidence:
+    """Count the strong spikes of a report."""
+    return spike_evidence(study.summary)

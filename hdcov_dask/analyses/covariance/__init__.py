@@ -1,9 +1,9 @@
-"""Tests that the covariance matrix is the identity, a multiple of it, or diagonal."""
+"""Tests that the covariance is the identity, a multiple of it, diagonal or of another structure."""
 
 import math
 import sys
-from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from collections.abc import Collection
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -19,14 +19,14 @@ from hdcov_dask.analyses.covariance.pooling import (
 from hdcov_dask.analyses.resampling import Seed, generator
 from hdcov_dask.analyses.results import TestResult
 from hdcov_dask.core.design import Design
-from hdcov_dask.core.errors import InputError, check_between, check_choice, check_count, warn
+from hdcov_dask.core.errors import InputError, check_between, check_choice, check_count
 from hdcov_dask.core.options import Data, Groups, SampleDim
 from hdcov_dask.core.types import Floats
 from hdcov_dask.engine.compute.structures import Diagonal, Intraclass, Known, Structure
 from hdcov_dask.engine.summarize import distinct
 from hdcov_dask.maths.ecdm import pair_means
 from hdcov_dask.maths.scatter import Scatter
-from hdcov_dask.maths.statistics import ecdm_known, ecdm_scales, srivastava_diagonal
+from hdcov_dask.maths.statistics import Statistic, ecdm_known, ecdm_scales, srivastava_diagonal
 from hdcov_dask.summary import Summary, require_term
 from hdcov_dask.summary.terms import MOMENTS
 
@@ -76,6 +76,17 @@ def identity_test(
     TestResult
         Its estimate ``"delta"`` is of the squared Frobenius norm of Sigma - I.
 
+    References
+    ----------
+    Ishii, Yata and Aoshima, "Tests for high-dimensional covariance structures under the non-
+    strongly spiked eigenvalue model".
+
+    Fisher (2012), "On testing for an identity covariance matrix when the dimensionality equals or
+    exceeds the sample size".
+
+    Qian, Tao, Li and Tian (2020), "Hypothesis testing for the identity of high-dimensional
+    covariance matrices".
+
     Examples
     --------
     >>> import numpy as np
@@ -87,8 +98,9 @@ def identity_test(
     >>> hd.identity_test(x, method="fisher_t2").pvalue < 0.05
     True
     """
-    test = _Test("identity", method, kurtosis, calibration, n_resamples, generator(rng))
-    return test.run(*collect(data, sample_dim=sample_dim, groups=groups))
+    options = _checked("identity", method, kurtosis, calibration, n_resamples, rng)
+    summary, design = collect(data, sample_dim=sample_dim, groups=groups)
+    return run_test(summary, design, "identity", method, **options)
 
 
 def sphericity_test(
@@ -117,6 +129,11 @@ def sphericity_test(
         Its estimate ``"delta"`` is of the squared Frobenius norm of Sigma - sigma I, where sigma
         is the mean variance.
 
+    References
+    ----------
+    Yata, Aoshima and Nakayama (2018), "A test of sphericity for high-dimensional data and its
+    application for detection of divergently spiked noise".
+
     Examples
     --------
     >>> import numpy as np
@@ -128,8 +145,9 @@ def sphericity_test(
     >>> hd.sphericity_test(x, calibration="monte_carlo", rng=0).pvalue
     0.001
     """
-    test = _Test("sphericity", method, kurtosis, calibration, n_resamples, generator(rng))
-    return test.run(*collect(data, sample_dim=sample_dim, groups=groups))
+    options = _checked("sphericity", method, kurtosis, calibration, n_resamples, rng)
+    summary, design = collect(data, sample_dim=sample_dim, groups=groups)
+    return run_test(summary, design, "sphericity", method, **options)
 
 
 def diagonal_test(
@@ -152,6 +170,11 @@ def diagonal_test(
     TestResult
         Its estimate ``"delta"`` is of the sum of squares of Sigma off its diagonal.
 
+    References
+    ----------
+    Ishii, Yata and Aoshima, "Tests for high-dimensional covariance structures under the non-
+    strongly spiked eigenvalue model".
+
     Examples
     --------
     >>> import numpy as np
@@ -163,90 +186,9 @@ def diagonal_test(
     True
     """
     check_choice("method", method, DIAGONAL_METHODS)
-    structures = [Diagonal()] if method == "ecdm" else []
+    structures = structures_for([method])
     summary, design = collect(data, sample_dim=sample_dim, groups=groups, structures=structures)
-    key, spelled = (Diagonal().key, "hd.Diagonal()") if structures else (MOMENTS, "")
-    term = require_term(summary, key, design, need="The diagonal test", spelled=spelled)
-    total, squares = map(float, term.sums[:2])
-    scatter = pooled_scatter(summary, design)
-    if total > 0 and not sys.float_info.min < squares < math.inf:
-        raise InputError(
-            "The diagonal test needs the fourth powers of the variances, which are beyond the "
-            "range of float64: rescale the data by a constant."
-        )
-    if method == "ecdm":
-        return scales_test(
-            summary, design, hypothesis="diagonal", total=total, rank_one_squares=squares
-        )
-    statistic = srivastava_diagonal(scatter, total, squares)
-    return make_result(scatter, statistic, hypothesis="diagonal", method=method)
-
-
-@dataclass(frozen=True)
-class _Test:
-    """A test of identity or sphericity, whose options are checked before any data is read."""
-
-    hypothesis: str
-    method: str
-    kurtosis: Kurtosis
-    calibration: str
-    n_resamples: int
-    rng: np.random.Generator
-
-    def __post_init__(self) -> None:
-        check_choice("method", self.method, METHODS[self.hypothesis])
-        check_choice("calibration", self.calibration, ("asymptotic", "monte_carlo"))
-        check_count("n_resamples", self.n_resamples, 1)
-        if isinstance(self.kurtosis, str):
-            check_choice("kurtosis", self.kurtosis, ["estimate"])
-        elif check_between("kurtosis", self.kurtosis, -math.inf, math.inf) < -2:
-            raise InputError(f"No distribution has excess kurtosis below -2, got {self.kurtosis}.")
-
-    def run(self, summary: Summary, design: Design) -> TestResult:
-        method, asymptotic = METHODS[self.hypothesis][self.method], self.calibration == "asymptotic"
-        scatter = pooled_scatter(summary, design)
-        refuse_standardized(summary, design, need=f"The {self.hypothesis} test")
-        method.check(scatter, name=self.method, asymptotic=asymptotic)
-
-        with np.errstate(over="ignore", invalid="ignore"):  # TestResult refuses what is not finite
-            statistic = method.statistic(scatter)
-        value, estimates = float(statistic.value), {}
-        if method.assumes_normality and self.kurtosis:
-            estimates["kurtosis"] = self._kurtosis(summary, scatter)
-            value -= method.null_mean(scatter, estimates["kurtosis"])
-        elif method.assumes_normality:
-            self._doubt_normality(summary, scatter, value)
-        if asymptotic:
-            pvalue = method.tail(scatter, value)
-        else:
-            pvalue = method.simulated_tail(scatter, value, self.n_resamples, self.rng)
-        return make_result(
-            scatter,
-            statistic,
-            hypothesis=self.hypothesis,
-            method=self.method,
-            pvalue=pvalue,
-            calibration=self.calibration,
-            **estimates,
-        )
-
-    def _kurtosis(self, summary: Summary, scatter: Scatter) -> float:
-        if self.kurtosis == "estimate":
-            return estimate_kurtosis(summary, scatter.design)
-        return float(self.kurtosis)
-
-    def _doubt_normality(self, summary: Summary, scatter: Scatter, value: float) -> None:
-        """Warn if the data's own kurtosis would move the p-value across 0.05."""
-        method = METHODS[self.hypothesis][self.method]
-        kurtosis = evident_kurtosis(summary, scatter.design)
-        plain = method.tail(scatter, value).value
-        corrected = method.tail(scatter, value - method.null_mean(scatter, kurtosis)).value
-        if (plain <= 0.05) != (corrected <= 0.05):
-            warn(
-                f"The {self.method} test assumes normality, but the features' excess kurtosis is "
-                f"about {kurtosis:.2g}. Allowing for it moves the asymptotic p-value from "
-                f'{plain:.2g} to {corrected:.2g}: pass kurtosis="estimate", or use method="ecdm".'
-            )
+    return run_test(summary, design, "diagonal", method)
 
 
 def structure_test(
@@ -268,6 +210,11 @@ def structure_test(
     TestResult
         Its estimate ``"delta"`` is of the squared Frobenius distance of Sigma from the structure.
 
+    References
+    ----------
+    Ishii, Yata and Aoshima, "Tests for high-dimensional covariance structures under the non-
+    strongly spiked eigenvalue model".
+
     Examples
     --------
     >>> import hdcov_dask as hd
@@ -282,34 +229,120 @@ def structure_test(
         return diagonal_test(data, groups=groups, sample_dim=sample_dim)
     (structure,) = distinct([structure])
     summary, design = collect(data, sample_dim=sample_dim, groups=groups, structures=[structure])
-    hypothesis = structure.hypothesis
-    need = f"The {hypothesis} test"
-    refuse_standardized(summary, design, need=need)
+    refuse_standardized(summary, design, need=f"The {structure.hypothesis} test")
+    statistic = _ecdm_statistic(summary, design, structure)
+    scatter = pooled_scatter(summary, design)
+    return make_result(scatter, statistic, hypothesis=structure.hypothesis, method="ecdm")
 
+
+def structures_for(methods: Collection[str]) -> list[Structure]:
+    """Return what the pass must collect to test a diagonal covariance by these methods."""
+    return [Diagonal()] if "ecdm" in methods else []
+
+
+def run_test(
+    summary: Summary,
+    design: Design,
+    hypothesis: str,
+    name: str,
+    *,
+    kurtosis: Kurtosis = 0,
+    calibration: str = "asymptotic",
+    n_resamples: int = 999,
+    rng: Seed = None,
+) -> TestResult:
+    """Test identity, sphericity or a diagonal covariance by the method of this name."""
+    if hypothesis == "diagonal":
+        return _diagonal(summary, design, name)
+    method, asymptotic = METHODS[hypothesis][name], calibration == "asymptotic"
+    scatter = pooled_scatter(summary, design)
+    refuse_standardized(summary, design, need=f"The {hypothesis} test")
+    method.check(scatter, name=name, asymptotic=asymptotic)
+
+    with np.errstate(over="ignore", invalid="ignore"):  # TestResult refuses what is not finite
+        statistic = method.statistic(scatter)
+    value, estimates = float(statistic.value), {}
+    if method.assumes_normality and kurtosis:
+        excess = estimate_kurtosis(summary, design) if kurtosis == "estimate" else kurtosis
+        estimates["kurtosis"] = float(excess)
+        value -= method.null_mean(scatter, float(excess))
+    elif method.assumes_normality:
+        method.doubt_normality(scatter, value, evident_kurtosis(summary, design), name=name)
+    if asymptotic:
+        pvalue = method.tail(scatter, value)
+    else:
+        pvalue = method.simulated_tail(scatter, value, n_resamples, generator(rng))
+    return make_result(
+        scatter,
+        statistic,
+        hypothesis=hypothesis,
+        method=name,
+        pvalue=pvalue,
+        calibration=calibration,
+        **estimates,
+    )
+
+
+def _checked(
+    hypothesis: str, method: str, kurtosis: Kurtosis, calibration: str, n_resamples: int, rng: Seed
+) -> dict[str, Any]:
+    """Refuse bad options before any data is read, and return the keywords of `run_test`."""
+    check_choice("method", method, METHODS[hypothesis])
+    check_choice("calibration", calibration, ("asymptotic", "monte_carlo"))
+    if isinstance(kurtosis, str):
+        check_choice("kurtosis", kurtosis, ["estimate"])
+    elif check_between("kurtosis", kurtosis, -math.inf, math.inf) < -2:
+        raise InputError(f"No distribution has excess kurtosis below -2, got {kurtosis}.")
+    draws = {"n_resamples": check_count("n_resamples", n_resamples, 1), "rng": generator(rng)}
+    return {"kurtosis": kurtosis, "calibration": calibration, **draws}
+
+
+def _diagonal(summary: Summary, design: Design, method: str) -> TestResult:
+    key, spelled = (Diagonal().key, "hd.Diagonal()") if method == "ecdm" else (MOMENTS, "")
+    term = require_term(summary, key, design, need="The diagonal test", spelled=spelled)
+    total, squares = map(float, term.sums[:2])
+    scatter = pooled_scatter(summary, design)
+    if total > 0 and not sys.float_info.min < squares < math.inf:
+        raise InputError(
+            "The diagonal test needs the fourth powers of the variances, which are beyond the "
+            "range of float64: rescale the data by a constant."
+        )
+    formula = ecdm_scales if method == "ecdm" else srivastava_diagonal
+    statistic = formula(scatter, total, squares)
+    return make_result(scatter, statistic, hypothesis="diagonal", method=method)
+
+
+@np.errstate(over="ignore")  # TestResult refuses what is not finite
+def _ecdm_statistic(summary: Summary, design: Design, structure: Structure) -> Statistic:
+    """Return the statistic of a known covariance, or of a structure of unknown scales."""
     if isinstance(structure, Known) and (variance := structure._scalar) is not None:
-        norm_sum = variance * float(pooled_scatter(summary, design).pair_means.norm_sum)
-        square = summary.n_features * variance * variance
-        return known_test(
-            summary, design, hypothesis=hypothesis, norm_sum=norm_sum, trace_of_square=square
-        )
+        scatter = pooled_scatter(summary, design)
+        norm_sum = variance * float(scatter.pair_means.norm_sum)
+        return _known(scatter, norm_sum, summary.n_features * variance * variance)
+    need = f"The {structure.hypothesis} test"
     term = require_term(summary, structure.key, design, need=need, spelled=repr(structure))
+    scatter = pooled_scatter(summary, design)
     if term.gram is not None:
-        norm_sum, square = float(pair_means(term.gram, design).norm_sum), float(term.sums[0])
-        return known_test(
-            summary, design, hypothesis=hypothesis, norm_sum=norm_sum, trace_of_square=square
-        )
+        return _known(scatter, float(pair_means(term.gram, design).norm_sum), float(term.sums[0]))
     if term.projections is None:
         total, squares = map(float, term.sums)
     elif isinstance(structure, Intraclass):
         total, squares = _scales(summary, design, term.projections / np.sqrt(term.sums), [1])
     else:
         total, squares = _scales(summary, design, term.projections, [*map(int, term.sums)])
-    return scales_test(
-        summary, design, hypothesis=hypothesis, total=total, rank_one_squares=squares
-    )
+    return ecdm_scales(scatter, total, squares)
 
 
-@np.errstate(over="ignore")  # TestResult refuses what is not finite
+def _known(scatter: Scatter, norm_sum: float, trace_of_square: float) -> Statistic:
+    """Test Sigma = Sigma*, given avg(y1' Sigma* y1 + y2' Sigma* y2) and tr(Sigma*^2)."""
+    if not 0 < trace_of_square < math.inf:
+        raise InputError(
+            f"The squares of the known covariance add up to {trace_of_square:g}: it must not be "
+            "zero, and values of extreme size must be rescaled together with the data."
+        )
+    return ecdm_known(scatter, norm_sum, trace_of_square)
+
+
 def _scales(
     summary: Summary, design: Design, projections: Floats, ranks: list[int]
 ) -> tuple[float, float]:
@@ -326,37 +359,3 @@ def _scales(
             [*ranks, rest],
         )
     return float(np.sum(scales)), float(np.square(scales)[np.equal(ranks, 1)].sum())
-
-
-@np.errstate(over="ignore")  # TestResult refuses what is not finite
-def known_test(
-    summary: Summary,
-    design: Design,
-    *,
-    hypothesis: str,
-    norm_sum: float,
-    trace_of_square: float,
-) -> TestResult:
-    """Test Sigma = Sigma*, given avg(y1' Sigma* y1 + y2' Sigma* y2) and tr(Sigma*^2)."""
-    if not 0 < trace_of_square < math.inf:
-        raise InputError(
-            f"The squares of the known covariance add up to {trace_of_square:g}: it must not be "
-            "zero, and values of extreme size must be rescaled together with the data."
-        )
-    scatter = pooled_scatter(summary, design)
-    statistic = ecdm_known(scatter, norm_sum, trace_of_square)
-    return make_result(scatter, statistic, hypothesis=hypothesis, method="ecdm")
-
-
-def scales_test(
-    summary: Summary,
-    design: Design,
-    *,
-    hypothesis: str,
-    total: float,
-    rank_one_squares: float,
-) -> TestResult:
-    """Test a structure of unknown scales, given U and the sum of U_s^2 over its rank-one parts."""
-    scatter = pooled_scatter(summary, design)
-    statistic = ecdm_scales(scatter, total, rank_one_squares)
-    return make_result(scatter, statistic, hypothesis=hypothesis, method="ecdm")

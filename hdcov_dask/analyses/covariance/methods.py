@@ -44,6 +44,17 @@ class Method:
         """Return the asymptotic p-value."""
         return normal_tail(value)
 
+    def doubt_normality(self, scatter: Scatter, value: float, kurtosis: float, name: str) -> None:
+        """Warn if the data's own kurtosis would move the p-value across 0.05."""
+        plain = self.tail(scatter, value).value
+        corrected = self.tail(scatter, value - self.null_mean(scatter, kurtosis)).value
+        if (plain <= 0.05) != (corrected <= 0.05):
+            warn(
+                f"The {name} test assumes normality, but the features' excess kurtosis is "
+                f"about {kurtosis:.2g}. Allowing for it moves the asymptotic p-value from "
+                f'{plain:.2g} to {corrected:.2g}: pass kurtosis="estimate", or use method="ecdm".'
+            )
+
     def simulated_tail(
         self, scatter: Scatter, value: float, n_resamples: int, rng: np.random.Generator
     ) -> PValue:

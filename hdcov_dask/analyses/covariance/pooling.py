@@ -1,4 +1,4 @@
-"""From a summary to the scatter that its covariance tests share, and back to a result."""
+"""What the covariance tests share: the pooled scatter, and the checks of their assumptions."""
 
 import math
 

@@ -1,14 +1,13 @@
-"""The power of the identity and sphericity tests against a hypothesised spectrum."""
+"""How many samples a test needs: its power against a spectrum, and a plan made from a pilot."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import special
 
 from hdcov_dask.analyses import plotting
@@ -16,7 +15,7 @@ from hdcov_dask.analyses.collect import collect
 from hdcov_dask.analyses.covariance.methods import METHODS
 from hdcov_dask.analyses.covariance.pooling import refuse_standardized
 from hdcov_dask.analyses.covariance.traces import trace_of_square
-from hdcov_dask.analyses.results import html_card, text_card
+from hdcov_dask.analyses.results import Result
 from hdcov_dask.core.design import MIN_SAMPLES
 from hdcov_dask.core.errors import InputError, check_between, check_choice, check_count
 from hdcov_dask.core.options import Data, SampleDim
@@ -46,7 +45,7 @@ class _Curve:
         return self.alternative.power(n_samples - lost, self.alpha)
 
 
-class PowerResult(float):
+class PowerResult(Result, float):
     """A test's probability of rejection: a float that also knows what it is the power of.
 
     Attributes
@@ -94,15 +93,18 @@ class PowerResult(float):
         """Draw the power against the number of samples, mark this one, and return the axes."""
         sizes = np.linspace(self._curve.fewest_samples, 3 * self.n_samples, 200).astype(int)
         curve = {size: self._curve(size) for size in sorted({*sizes.tolist(), self.n_samples})}
-        return _draw_power(
-            plotting.axes_or_new(ax), curve, self.n_samples, self.alpha, self._title()
-        )
+        ax = plotting.axes_or_new(ax)
+        ax.plot(list(curve), list(curve.values()), color=plotting.BLUE, label="asymptotic power")
+        label = f"{self.n_samples:,} samples: {self:.2f}"
+        ax.plot(self.n_samples, self.power, "o", color=plotting.VERMILION, label=label)
+        ax.axhline(self.alpha, color=plotting.GREY, linestyle=":", label=f"level {self.alpha:g}")
+        ax.set(xlabel="Number of samples", ylabel="Power", ylim=(0, 1.03))
+        ax.set_title(self._card()[0], fontsize="medium")
+        ax.legend(frameon=False, fontsize="small")
+        return ax
 
-    def _title(self) -> str:
-        return f"Power of the test of {self.hypothesis} ({self.method})"
-
-    def _rows(self) -> dict[str, str]:
-        return {
+    def _card(self) -> tuple[str, dict[str, str]]:
+        return f"Power of the test of {self.hypothesis} ({self.method})", {
             "power": f"{self:.3g}",
             "level": f"{self.alpha:g}",
             "samples x features": f"{self.n_samples:,} x {self.n_features:,}",
@@ -111,18 +113,12 @@ class PowerResult(float):
     def __str__(self) -> str:
         return str(self.power)
 
-    def __repr__(self) -> str:
-        return text_card(self._title(), self._rows())
-
-    def _repr_html_(self) -> str:
-        return html_card(self._title(), self._rows())
-
 
 def power(
     hypothesis: str,
     *,
     method: str = "ecdm",
-    eigenvalues: ArrayLike,
+    eigenvalues: Collection[float] | float,
     n_samples: int,
     n_features: int | None = None,
     alpha: float = 0.05,
@@ -153,6 +149,17 @@ def power(
     PowerResult
         A float, which can also `plot` itself against the number of samples.
 
+    References
+    ----------
+    Yata, Aoshima and Nakayama (2018), "A test of sphericity for high-dimensional data and its
+    application for detection of divergently spiked noise".
+
+    Fisher (2012), "On testing for an identity covariance matrix when the dimensionality equals or
+    exceeds the sample size".
+
+    Qian, Tao, Li and Tian (2020), "Hypothesis testing for the identity of high-dimensional
+    covariance matrices".
+
     Examples
     --------
     >>> import hdcov_dask as hd
@@ -176,7 +183,7 @@ def power(
     return PowerResult(curve, check_count("n_samples", n_samples, curve.fewest_samples))
 
 
-def _checked_spectrum(eigenvalues: ArrayLike, n_features: int | None) -> tuple[Floats, int]:
+def _checked_spectrum(eigenvalues: Any, n_features: int | None) -> tuple[Floats, int]:
     try:
         values = np.atleast_1d(eigenvalues)
     except ValueError as error:
@@ -198,25 +205,8 @@ def _checked_spectrum(eigenvalues: ArrayLike, n_features: int | None) -> tuple[F
     return values.astype(np.float64), n_features
 
 
-def _draw_power(
-    ax: Axes, curve: Mapping[int, float], marked: int, alpha: float, title: str
-) -> Axes:
-    """Draw the power by number of samples, with one number marked and the level below."""
-    ax.plot(list(curve), list(curve.values()), color=plotting.BLUE, label="asymptotic power")
-    label = f"{marked:,} samples: {curve[marked]:.2f}"
-    ax.plot(marked, curve[marked], "o", color=plotting.VERMILION, label=label)
-    ax.axhline(alpha, color=plotting.GREY, linestyle=":", label=f"level {alpha:g}")
-    ax.set(xlabel="Number of samples", ylabel="Power", ylim=(0, 1.03))
-    ax.set_title(title, fontsize="medium")
-    ax.legend(frameon=False, fontsize="small")
-    return ax
-
-
-_TITLE = "Sampling plan for the ECDM test of sphericity"
-
-
 @dataclass(frozen=True, kw_only=True, repr=False)
-class SamplingPlan:
+class SamplingPlan(Result):
     """How many samples the sphericity test needs.
 
     Attributes
@@ -248,8 +238,8 @@ class SamplingPlan:
         """Return the attributes as plain values that JSON can hold."""
         return {"n_more": self.n_more, **asdict(self)}
 
-    def _rows(self) -> dict[str, str]:
-        return {
+    def _card(self) -> tuple[str, dict[str, str]]:
+        return "Sampling plan for the ECDM test of sphericity", {
             "samples in all": f"{self.n_total:,}",
             "still to collect": f"{self.n_more:,}",
             "pilot samples x features": f"{self.n_pilot:,} x {self.n_features:,}",
@@ -258,12 +248,6 @@ class SamplingPlan:
             "level": f"{self.alpha:g}",
             "power": f"{self.power:g}",
         }
-
-    def __repr__(self) -> str:
-        return text_card(_TITLE, self._rows())
-
-    def _repr_html_(self) -> str:
-        return html_card(_TITLE, self._rows())
 
 
 def plan_sphericity(
@@ -277,6 +261,7 @@ def plan_sphericity(
 ) -> SamplingPlan:
     """Find, from a pilot, the number of samples that gives `sphericity_test` a level and power.
 
+    This is the two-stage scheme of sections 4 and 5 of the paper below.
     Give one of `min_effect` and `spike_exponent`. Both are in the data's own units.
 
     The scheme takes the statistic to vary as little with the departure as without. If one
@@ -298,6 +283,16 @@ def plan_sphericity(
         The probability of detection, between 0.5 and 1.
     sample_dim
         The dimension of the samples, as in `summarize`.
+
+    Returns
+    -------
+    SamplingPlan
+        Its `n_more` is the number of samples still to collect.
+
+    References
+    ----------
+    Yata, Aoshima and Nakayama (2018), "A test of sphericity for high-dimensional data and its
+    application for detection of divergently spiked noise".
 
     Examples
     --------

@@ -25,6 +25,16 @@ def trace_of_square(
     groups, sample_dim
         As in `identity_test`.
 
+    Returns
+    -------
+    float
+        The estimate, which in few samples can be negative.
+
+    References
+    ----------
+    Yata, Aoshima and Nakayama (2018), "A test of sphericity for high-dimensional data and its
+    application for detection of divergently spiked noise".
+
     Examples
     --------
     >>> import numpy as np
@@ -54,6 +64,19 @@ def trace_powers(
         At most 6, and at most the number of samples less the number of groups.
     groups, sample_dim
         As in `identity_test`.
+
+    Returns
+    -------
+    numpy.ndarray
+        One estimate for each power, from the first.
+
+    References
+    ----------
+    Fisher (2012), "On testing for an identity covariance matrix when the dimensionality equals or
+    exceeds the sample size".
+
+    Qian, Tao, Li and Tian (2020), "Hypothesis testing for the identity of high-dimensional
+    covariance matrices".
 
     Examples
     --------

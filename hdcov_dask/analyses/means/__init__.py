@@ -1,4 +1,4 @@
-"""Whether two groups of samples have the same mean."""
+"""Whether groups of samples have the same mean."""
 
 import itertools
 import math
@@ -9,8 +9,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from hdcov_dask.analyses.collect import collect, collect_two
-from hdcov_dask.analyses.means.results import MeanTestResult as MeanTestResult
+from hdcov_dask.analyses.means.results import MeanTestResult, PairwiseTest, PairwiseTests
 from hdcov_dask.analyses.resampling import Seed, generator
+from hdcov_dask.analyses.results import Study
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, check_choice, check_count, listing, warn
 from hdcov_dask.core.options import Data, Groups, SampleDim
@@ -22,6 +23,7 @@ from hdcov_dask.maths.spikes import find_spikes, most_spikes
 from hdcov_dask.readers import is_data
 from hdcov_dask.summary import Summary, is_saved_summary, uncentred_gram
 
+_MOST_GROUPS = 20
 _ENOUGH_SAMPLES = 25
 _ENOUGH_AGREEMENT = 0.7
 _SAFER = 'The default method="permutation" holds its size here.'
@@ -29,18 +31,6 @@ METHODS = ("permutation", "aoshima_yata", "distance")
 ORIGINS = ("pooled", "zero")
 
 SpikeCounts: TypeAlias = int | Sequence[int] | Mapping[Any, int] | None
-
-
-@dataclass(frozen=True)
-class PairwiseTest:
-    """One of the tests between all pairs of groups, with its p-value after Holm's correction."""
-
-    result: MeanTestResult
-    adjusted_pvalue: float
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return the result's plain values, and the adjusted p-value."""
-        return self.result.to_dict() | {"adjusted_pvalue": self.adjusted_pvalue}
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +100,15 @@ def mean_test(
     sample_dim
         The dimension of the samples, as in `summarize`.
 
+    Returns
+    -------
+    MeanTestResult
+        Its estimate ``"squared_distance"`` is of that between the two means.
+
+    References
+    ----------
+    Aoshima and Yata, "High-dimensional two-sample tests under strongly spiked eigenvalue models".
+
     Examples
     --------
     >>> import hdcov_dask as hd
@@ -124,30 +123,84 @@ def mean_test(
     False
     """
     test = _chosen_test(method, origin, n_spikes, n_resamples, rng)
-    summary, grouping = _collect_groups(data, groups, sample_dim)
-    if grouping.n_groups > 2:
+    summary, design = _collect_groups(data, groups, sample_dim)
+    if design.n_groups > 2:
         raise InputError(
-            f"mean_test compares two groups, but there are {grouping.n_groups}: "
-            f"{listing(grouping.names)}. Select the samples of two, or call hd.report, which "
-            "tests every pair and applies Holm's correction."
+            f"mean_test compares two groups, but there are {design.n_groups}: "
+            f"{listing(design.names)}. Select the samples of two, or call hd.pairwise_mean_tests, "
+            "which tests every pair and applies Holm's correction."
         )
-    return test(next(_pairs(summary, grouping)))
+    return test(next(_pairs(summary, design)))
 
 
 def pairwise_mean_tests(
-    summary: Summary,
-    grouping: Design,
+    data: Data,
+    groups: Groups,
     *,
     method: str = "permutation",
     origin: str = "pooled",
     n_spikes: SpikeCounts = None,
     n_resamples: int = 9999,
     rng: Seed = None,
-) -> list[PairwiseTest]:
-    """Test each pair of groups on its own samples, and correct for the number of pairs."""
+    sample_dim: SampleDim = None,
+) -> PairwiseTests:
+    """Test each pair of groups on its own samples, and correct for the number of pairs.
+
+    Parameters
+    ----------
+    data
+        The data, or its `Summary`.
+    groups
+        One label a sample, or the name of a sample coordinate.
+    method, origin, n_spikes, n_resamples, rng, sample_dim
+        As in `mean_test`.
+
+    Returns
+    -------
+    PairwiseTests
+        Its ``tests`` hold each pair's ``result``, and its ``adjusted_pvalue`` by Holm's method.
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> import numpy as np
+    >>> x = np.random.default_rng(0).normal(size=(30, 2000))
+    >>> x[20:] += 0.3
+    >>> found = hd.pairwise_mean_tests(x, np.repeat(["a", "b", "c"], 10), rng=0)
+    >>> [test.result.groups for test in found.tests if test.adjusted_pvalue < 0.01]
+    [('a', 'c'), ('b', 'c')]
+    """
     test = _chosen_test(method, origin, n_spikes, n_resamples, rng)
-    results = [test(pair) for pair in _pairs(summary, grouping)]
-    return list(map(PairwiseTest, results, holm([result.pvalue for result in results])))
+    return _test_pairs(*collect(data, sample_dim=sample_dim, groups=groups), test)
+
+
+def means_in_report(study: Study) -> PairwiseTests:
+    """Compare the groups of a report, if it has any."""
+    found = study.attempt("mean test", _compare, study) if study.has_groups else None
+    return found or PairwiseTests(())
+
+
+def _compare(study: Study) -> PairwiseTests:
+    """Test every pair, by default with as many permutations as Holm's correction needs."""
+    summary, design, alpha = study.summary, study.design, study.alpha
+    if (n_resamples := study.n_resamples) is None:
+        n_pairs = math.comb(design.n_groups, 2)
+        if design.n_groups > _MOST_GROUPS:
+            raise InputError(
+                f"{design.n_groups} groups make {n_pairs:,} pairs, which take long to test: "
+                f"set n_resamples (--n-resamples) above {n_pairs / alpha:,.0f} to test them all."
+            )
+        usual = 9999 if summary.n_samples <= 500 else 999
+        n_resamples = max(usual, min(math.ceil(2 * n_pairs / alpha), 99_999))
+    test = _chosen_test("permutation", "pooled", None, n_resamples, study.seed)
+    return _test_pairs(summary, design, test)
+
+
+def _test_pairs(
+    summary: Summary, design: Design, test: Callable[[Pair], MeanTestResult]
+) -> PairwiseTests:
+    results = [test(pair) for pair in _pairs(summary, design)]
+    return PairwiseTests(tuple(map(PairwiseTest, results, holm([r.pvalue for r in results]))))
 
 
 def holm(pvalues: Sequence[float]) -> list[float]:
@@ -166,13 +219,13 @@ def _chosen_test(
     n_resamples, rng = check_count("n_resamples", n_resamples, 1), generator(rng)
     if method == "aoshima_yata":
         counts = _checked_counts(n_spikes)
-        return lambda pair: aoshima_yata_test(pair, origin, _counts_of(pair.names, counts))
+        return lambda pair: _aoshima_yata_test(pair, origin, _counts_of(pair.names, counts))
     if method == "permutation":
         pooled = None if n_spikes is None else check_count("n_spikes", n_spikes, 0)
-        return lambda pair: permutation_test(pair, pooled, n_resamples, rng)
+        return lambda pair: _permutation_test(pair, pooled, n_resamples, rng)
     if n_spikes is not None:
         raise InputError("The distance method removes no spikes: leave n_spikes out.")
-    return distance_test
+    return _distance_test
 
 
 def _checked_counts(n_spikes: SpikeCounts) -> dict[Hashable, int] | list[int] | None:
@@ -216,8 +269,8 @@ def _collect_groups(data: Any, groups: Any, sample_dim: SampleDim) -> tuple[Summ
     return collect_two(first, second, sample_dim=sample_dim, names=(one, two))
 
 
-def _pairs(summary: Summary, grouping: Design) -> Iterator[Pair]:
-    codes, names = grouping.codes, grouping.names
+def _pairs(summary: Summary, design: Design) -> Iterator[Pair]:
+    codes, names = design.codes, design.names
     if len(names) < 2:
         raise InputError(
             f"All samples are in one group, {listing(names)}, and a mean test needs two: "
@@ -229,7 +282,7 @@ def _pairs(summary: Summary, grouping: Design) -> Iterator[Pair]:
         yield Pair(own, codes[kept] == one, (names[one], names[two]))
 
 
-def permutation_test(
+def _permutation_test(
     pair: Pair, n_spikes: int | None, n_resamples: int, rng: np.random.Generator
 ) -> MeanTestResult:
     """Test by relabelling the samples."""
@@ -251,13 +304,13 @@ def permutation_test(
     )
 
 
-def distance_test(pair: Pair) -> MeanTestResult:
+def _distance_test(pair: Pair) -> MeanTestResult:
     """Refer the estimated squared distance to its normal limit."""
     distance = two_sample.distance(pair.gram, pair.first)
     return _result(pair, {}, method="distance", **_normal_test(distance))
 
 
-def aoshima_yata_test(pair: Pair, origin: str, n_spikes: Sequence[int | None]) -> MeanTestResult:
+def _aoshima_yata_test(pair: Pair, origin: str, n_spikes: Sequence[int | None]) -> MeanTestResult:
     """Do the same once each group has lost its own strong spikes."""
     gram = pair.gram
     one = _spiked_group(gram, pair.first, pair.names[0], n_spikes[0])
@@ -267,9 +320,16 @@ def aoshima_yata_test(pair: Pair, origin: str, n_spikes: Sequence[int | None]) -
     test = _normal_test(distance)
 
     agreement = two_sample.spike_agreement(gram, one, two)
-    _warn_of_small_groups(pair)
-    if one.is_spiked or two.is_spiked:
-        _warn_of_differing_spikes(agreement)
+    if min(pair.sizes) < _ENOUGH_SAMPLES:
+        warn(
+            f"aoshima_yata rejects too often when a group has under {_ENOUGH_SAMPLES} samples, "
+            f"and one has {min(pair.sizes)}. {_SAFER}"
+        )
+    if (one.is_spiked or two.is_spiked) and agreement < _ENOUGH_AGREEMENT:
+        warn(
+            f"The spikes of the two groups point in different directions (agreement "
+            f"{agreement:.2f}, where 1 is the same), so aoshima_yata rejects too often. {_SAFER}"
+        )
     power = two_sample.power_curve(distance, one, two, pair.summary.n_features, pair.unit)
     estimates = {
         "squared_distance_without_spikes": distance.estimate * pair.unit,
@@ -301,22 +361,6 @@ def _check_spikes(n_spikes: int, size: int, whose: str) -> None:
         raise InputError(
             f"The {size} samples of {whose} allow at most {most_spikes(size)} spikes, "
             f"not {n_spikes}: lower n_spikes."
-        )
-
-
-def _warn_of_small_groups(pair: Pair) -> None:
-    if min(pair.sizes) < _ENOUGH_SAMPLES:
-        warn(
-            f"aoshima_yata rejects too often when a group has under {_ENOUGH_SAMPLES} samples, "
-            f"and one has {min(pair.sizes)}. {_SAFER}"
-        )
-
-
-def _warn_of_differing_spikes(agreement: float) -> None:
-    if agreement < _ENOUGH_AGREEMENT:
-        warn(
-            f"The spikes of the two groups point in different directions (agreement "
-            f"{agreement:.2f}, where 1 is the same), so aoshima_yata rejects too often. {_SAFER}"
         )
 
 

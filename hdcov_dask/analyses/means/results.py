@@ -1,23 +1,35 @@
-"""The result of a test of two means."""
+"""The results of the tests of means, with their findings and figures."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 
-from hdcov_dask.analyses import plotting
-from hdcov_dask.analyses.results import TestResult, format_pvalue
+from hdcov_dask.analyses import export, plotting
+from hdcov_dask.analyses.results import (
+    Figure,
+    Result,
+    Study,
+    Table,
+    TestResult,
+    first_few,
+    format_pvalue,
+    verdict,
+)
 from hdcov_dask.core.errors import InputError, check_between
+from hdcov_dask.core.storage import StrPath
 from hdcov_dask.core.types import Floats
 from hdcov_dask.maths.two_sample import PowerCurve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_NULLS = 3
 _PENS = ((plotting.BLUE, "-"), (plotting.VERMILION, "--"))
 
 
@@ -81,17 +93,155 @@ class MeanTestResult(TestResult):
             "n_resamples": None if null is None else len(null) - 1,
         }
 
-    def _rows(self) -> dict[str, str]:
+    def _card(self) -> tuple[str, dict[str, str]]:
         pairs = zip(self.groups, self.group_sizes, strict=True)
         rows = {"groups": " against ".join(f"{name} ({size:,})" for name, size in pairs)}
         if self.n_spikes is not None:
             rows["spikes removed"] = str(self.n_spikes)
         if self.null_distribution is not None and self._view != self.n_spikes:
             rows["spikes removed"] = f"{self._view} of {self.n_spikes}"
-        return rows | super()._rows()
+        return f"Test of equal means ({self.method})", rows | super()._card()[1]
 
-    def _title(self) -> str:
-        return f"Test of equal means ({self.method})"
+    def _draw_untitled(self, ax: Axes) -> None:
+        self.plot(ax).set_title("")  # a page's heading names the groups, and can wrap
+
+    @property
+    def _least_pvalue(self) -> float:
+        """A bound below the p-value that the permutations can give."""
+        return 0 if self.null_distribution is None else 1 / len(self.null_distribution)
+
+
+@dataclass(frozen=True)
+class PairwiseTest:
+    """One of the tests between all pairs of groups, with its p-value after Holm's correction."""
+
+    result: MeanTestResult
+    adjusted_pvalue: float
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the result's plain values, and the adjusted p-value."""
+        return self.result.to_dict() | {"adjusted_pvalue": self.adjusted_pvalue}
+
+
+@dataclass(frozen=True, repr=False)
+class PairwiseTests(Result):
+    """The tests between all pairs of groups.
+
+    Attributes
+    ----------
+    tests
+        For each pair, the ``result`` and its ``adjusted_pvalue``.
+    """
+
+    tests: tuple[PairwiseTest, ...]
+
+    def save(self, path: StrPath, *, overwrite: bool = False) -> None:
+        """Write a row for each pair, to a ``.csv`` file or a ``.zarr`` store."""
+        own = ("method", "statistic", "pvalue", "log10_pvalue", "adjusted_pvalue")
+        rows = [
+            dict(zip(("group", "against"), test["groups"], strict=True))
+            | dict(zip(("n_group", "n_against"), test["group_sizes"], strict=True))
+            | {name: test[name] for name in own}
+            | test["estimates"]
+            for test in self.to_dict()["tests"]
+        ]
+        columns = {name: ("pair", [row[name] for row in rows]) for name in rows[0]}
+        export.write(path, xr.Dataset(columns), overwrite=overwrite)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return each test's plain values, under the key ``"tests"``."""
+        return {"tests": [test.to_dict() for test in self.tests]}
+
+    def __repr__(self) -> str:
+        return repr(self.tests[0].result) if len(self.tests) == 1 else str(self._table())
+
+    def _card(self) -> tuple[str, dict[str, str]]:
+        rows = {_named([pair]): f"{pair.adjusted_pvalue:.3g}" for pair in self.tests}
+        return "Tests of equal means: p-values after Holm's correction", rows
+
+    def _findings(self, study: Study) -> Iterator[str]:
+        pairs, alpha = self.tests, study.alpha
+        differing = [pair for pair in pairs if pair.adjusted_pvalue <= alpha]
+        if len(pairs) == 1:
+            claim, result = f"Equal means of {_named(pairs)}", pairs[0].result
+            yield verdict(claim, result, rejected=bool(differing), meaning=_distance(result))
+        elif pairs:
+            text = (
+                f"Equal means: rejected for {len(differing) or 'none'} of {len(pairs)} pairs of "
+                "groups, after Holm's correction."
+            )
+            if 0 < len(differing) < len(pairs):
+                text += f" The means differ between {_named(differing)}."
+            if len(differing) < len(pairs):
+                text += " A pair that is not rejected may still differ."
+            yield text
+        # Swapping two groups of one size gives the same statistic, and doubles the least p-value.
+        if floored := [
+            pair
+            for pair in pairs
+            if pair.adjusted_pvalue > alpha and pair.result.pvalue < 2.5 * pair.result._least_pvalue
+        ]:
+            yield (
+                f"The test ran out of relabellings for {_named(floored)}. So few samples, or "
+                "permutations, cannot give a much smaller p-value, however far apart the means are."
+            )
+        elif (
+            not differing
+            and pairs
+            and all(len(pairs) * p.result._least_pvalue > alpha for p in pairs)
+        ):
+            yield (
+                "No difference of means could have been found with so few samples or permutations."
+            )
+
+    def _advice(self, study: Study) -> Iterator[str]:
+        if study.design.n_groups == 1:
+            yield (
+                "If the samples fall into known groups, pass them as groups (--groups): a "
+                "difference of means otherwise counts as covariance."
+            )
+
+    def _tables(self, study: Study) -> list[Table]:
+        return [self._table()]
+
+    def _table(self) -> Table:
+        """Lay out the tests. A single pair needs no correction."""
+        header = ["groups", "p-value", "Holm", "distance^2", "statistic"]
+        rows = [
+            [
+                "{} against {}".format(*pair.result.groups),
+                format_pvalue(pair.result.log10_pvalue),
+                format_pvalue(math.log10(holm) if (holm := pair.adjusted_pvalue) else -math.inf),
+                f"{pair.result.estimates['squared_distance']:.4g}",
+                f"{pair.result.statistic:.4g}",
+            ]
+            for pair in self.tests
+        ]
+        if len(rows) == 1:
+            del header[2], rows[0][2]
+        method = "".join(f" ({pair.result.method})" for pair in self.tests[:1])
+        note = "The squared distance between the means is unbiased, and so can be negative."
+        return Table(f"Tests of equal means{method}", header, rows, 1, note)
+
+    def _figures(self, study: Study) -> Iterator[Figure]:
+        caption = "The statistic when the labels are shuffled, and as observed."
+        if len(self.tests) > _MOST_NULLS:
+            caption += f" Only the {_MOST_NULLS} pairs with the smallest p-values are drawn."
+        for pair in sorted(self.tests, key=lambda pair: pair.result.pvalue)[:_MOST_NULLS]:
+            title = "Permutation null: {} against {}".format(*pair.result.groups)
+            yield Figure(title, caption, pair.result._draw_untitled)
+
+
+def _distance(result: TestResult) -> str:
+    """Quote the estimate only where it is at least twice its standard error under the null."""
+    if result.estimates["statistic_with_spikes"] < 2:
+        return "The scatter along the strongest directions hides how far apart they are."
+    distance = result.estimates["squared_distance"]
+    return f"The squared distance between the means is about {distance:.3g}."
+
+
+def _named(pairs: Sequence[PairwiseTest]) -> str:
+    return first_few(["'{}' and '{}'".format(*pair.result.groups) for pair in pairs], "; ", 5)
 
 
 def _draw_permutation_null(ax: Axes, null: Floats, deciding: int, title: str) -> Axes:

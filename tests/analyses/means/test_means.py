@@ -1,5 +1,6 @@
 """The tests of two means."""
 
+import itertools
 import json
 import math
 import warnings
@@ -12,8 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import hdcov_dask as hd
-from hdcov_dask.analyses.collect import collect
-from hdcov_dask.analyses.means import METHODS, holm, pairwise_mean_tests
+from hdcov_dask.analyses.means import METHODS, holm
 from tests import naive_spiked as naive
 
 
@@ -98,10 +98,32 @@ def test_every_result_has_the_squared_distance(groups, method):
 @pytest.mark.parametrize(("sizes", "k"), [((4, 6), 0), ((6, 4), 2), ((5, 5), 1), ((4, 7), 3)])
 def test_permutation_equals_the_enumeration(rng, sizes, k):
     x, y = naive.draw(rng, sizes[0], 40, [30]) + 5, naive.draw(rng, sizes[1], 40, [30]) + 5.3
-    result, (pvalue, null) = compare(x, y, n_spikes=k), naive.permutation_test(x, y, k)
-    assert_allclose(result.null_distribution[0], null[0])
-    assert_allclose(np.sort(result.null_distribution, axis=0), np.sort(null, axis=0))
-    assert result.pvalue == pytest.approx(pvalue)
+    result = compare(x, y, n_spikes=k)
+    null = result.null_distribution
+    choices = itertools.combinations(range(sum(sizes)), len(x))
+    assert_allclose(null[:, 0], naive.permutation_statistics(np.vstack([x, y]), choices))
+    assert result.pvalue == pytest.approx(naive.pvalue_of_views(null))
+    for j in range(k):
+        assert_allclose(null[:, j], compare(x, y, n_spikes=j).null_distribution[:, -1])
+
+
+@pytest.mark.parametrize("spreads", [[30], [300, 30], [1000, 300, 100]], ids=str)
+def test_removing_spikes_equals_dropping_their_features(rng, spreads):
+    scores = rng.standard_normal((30, len(spreads)))
+    noise = naive.noise_beside(rng, scores)
+    x, choices = np.hstack([scores * spreads, noise]), [rng.permutation(30)[:12] for _ in range(40)]
+    options = {"n_spikes": len(spreads), "n_resamples": 1}
+    results = [compare(x[one], np.delete(x, one, axis=0), **options) for one in choices]
+    expected = naive.permutation_statistics(noise, choices)
+    error = [result.estimates["statistic_without_spikes"] for result in results] - expected
+    # The fit stops once a step gains under 1%, which is a step of sqrt(2%) of the noise.
+    assert error.std() < math.sqrt(0.02) * expected.std()
+
+
+def test_the_pvalue_weighs_the_views_as_documented(rng):
+    for _ in range(20):
+        result = compare(*naive.draw(rng, 10, 40, [30, 10]).reshape(2, 5, 40), n_spikes=3)
+        assert result.pvalue == pytest.approx(naive.pvalue_of_views(result.null_distribution))
 
 
 def test_drawn_permutations_approach_the_enumeration(rng):
@@ -244,7 +266,7 @@ def test_holm():
 def test_each_pair_is_tested_on_its_own_samples(rng):
     labels = np.tile(["a", "b", "c"], 7)
     x = naive.draw(rng, 21, 60) + 0.6 * (labels == "c")[:, None]
-    tests = pairwise_mean_tests(*collect(x, groups=labels), method="distance")
+    tests = hd.pairwise_mean_tests(x, labels, method="distance").tests
     assert [test.result.groups for test in tests] == [("a", "b"), ("a", "c"), ("b", "c")]
     pairs = [[x[labels == name] for name in test.result.groups] for test in tests]
     pvalues = [stats.norm.sf(naive.distance_statistic(*pair)) for pair in pairs]
