@@ -2,6 +2,7 @@
 
 import math
 
+import dask
 import numpy as np
 import pytest
 from scipy import stats
@@ -47,11 +48,13 @@ def test_size_on_gaussian_data(null, hypothesis, name):
 
 
 def test_size_of_the_diagonal_tests():
+    """So many draws accept only rates from 3.6 to 7.4%."""
     rng = np.random.default_rng(0)
     pvalues = {method: [] for method in DIAGONAL_METHODS}
-    for _ in range(300):
+    for _ in range(3000):
         x = rng.normal(size=(30, 200)) * np.linspace(1, 3, 200)
-        summary = hd.summarize(x, structures=[hd.Diagonal()])
+        with dask.config.set(scheduler="sync"):
+            summary = hd.summarize(x, structures=[hd.Diagonal()])
         for method, values in pvalues.items():
             values.append(hd.diagonal_test(summary, method=method).pvalue)
     for values in pvalues.values():
