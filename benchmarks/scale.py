@@ -10,8 +10,8 @@ import hdcov_dask as hd
 from benchmarks.measure import best_seconds, resident_bytes, run_parts, seconds, show
 from benchmarks.stores import footprint, stored
 from hdcov_dask.core.design import Design
-from hdcov_dask.engine.reading import open_reading
 from hdcov_dask.engine.summarize import plan_summary
+from hdcov_dask.readers import open_matrix
 from hdcov_dask.tools.simulate import simulated
 
 BILLION = 10**9
@@ -51,11 +51,8 @@ def billion_spike(spike: float = 3e7) -> None:
 
 def _reduce_billion(data: xr.DataArray) -> hd.Summary:
     def build() -> None:
-        list(
-            plan_summary(
-                open_reading(data, hd.ReadOptions()), Design.one_group(len(data)), []
-            ).steps(0)
-        )
+        job, _ = plan_summary(open_matrix(data, hd.ReadOptions()), Design.one_group(len(data)), {})
+        list(job.steps(range(len(job.plan.batches)), job.reductions))
 
     print(f"{len(data)} x 1e9, generated as it is read")
     show("  planning and building every graph, s", seconds(build), "5")

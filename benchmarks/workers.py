@@ -14,9 +14,9 @@ import hdcov_dask as hd
 from benchmarks.measure import best_seconds, run_parts, seconds, show
 from benchmarks.stores import stored
 from hdcov_dask.core.design import Design
-from hdcov_dask.engine.reading import open_reading
 from hdcov_dask.engine.schedule.tasks import merge
 from hdcov_dask.engine.summarize import plan_summary
+from hdcov_dask.readers import open_matrix
 from hdcov_dask.tools.simulate import simulated
 
 SLAB_BYTES = 256 * 2**20
@@ -64,7 +64,7 @@ def projection() -> None:
         with stored(simulated(n, SLAB_BYTES // (4 * n))) as path:
             summarize_on("sync", path)
             slab = seconds(partial(summarize_on, "sync", path))
-            job = plan_summary(open_reading(path, hd.ReadOptions()), Design.one_group(n), [])
+            job = plan_summary(open_matrix(path, hd.ReadOptions()), Design.one_group(n), {})[0]
         result = [reduction.start() for reduction in job.reductions]
         adding = best_seconds({"": partial(merge, job.reductions, [result, result])})[""]
         batch = adding + len(pickle.dumps(result)) / NETWORK

@@ -12,7 +12,7 @@ from hdcov_dask.core.errors import InputError
 from hdcov_dask.core.options import Groups
 from hdcov_dask.core.samples import storable
 from hdcov_dask.core.storage import StrPath, replacing
-from hdcov_dask.readers.groups import sample_labels
+from hdcov_dask.readers.labels import sample_labels
 from hdcov_dask.summary import Summary
 
 _FORMULA = re.compile(r"(?![+-]?\d*\.?\d+\Z)(\s*[=+\-@]|[\t\r\n])")

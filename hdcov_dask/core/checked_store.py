@@ -1,37 +1,98 @@
-"""Blosc trusts the length in its header, and reads on beyond the end of a chunk that is cut."""
+"""A zarr store that refuses chunks that are cut short, where zarr would read them as data.
 
-from typing import Any
+Blosc trusts the length in its header and reads on beyond the end. A shard's checksum covers only
+its index, and zarr takes an empty shard, or a chunk beyond a shard's end, for an absent one.
+"""
 
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import numpy as np
 import zarr
 from zarr.abc.buffer import Buffer, BufferPrototype
-from zarr.abc.store import ByteRequest, Store
+from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteRequest
 from zarr.codecs import BloscCodec
 from zarr.storage import StorePath, WrapperStore
 
-_HEADER = 16
+_BLOSC_HEADER = 16
+_CUT = "it is cut short"
 
 
-def check_whole(start: bytes | memoryview, length: int) -> None:
+def check_blosc(start: bytes | memoryview, length: int) -> None:
     """Refuse a chunk of `length` bytes if its first ones promise more."""
-    if length < max(_HEADER, int.from_bytes(start[12:_HEADER], "little")):
-        raise ValueError("it is cut short")
+    if length < max(_BLOSC_HEADER, int.from_bytes(start[12:_BLOSC_HEADER], "little")):
+        raise ValueError(_CUT)
 
 
-def guarded(array: "zarr.Array[Any]") -> "zarr.Array[Any]":
-    """Return the array with that check before zarr decodes. A shard has a checksum of its own."""
-    last = array.compressors[-1] if array.compressors else None
-    is_blosc = isinstance(last, BloscCodec) or getattr(last, "codec_id", None) == "blosc"
-    if array.shards or not is_blosc:
-        return array
-    place = StorePath(_Checked(array.store), array.path)
+def checked_array(array: "zarr.Array[Any]") -> "zarr.Array[Any]":
+    """Return the same array, read through a `CheckedStore`."""
+    place = StorePath(CheckedStore(array.store, [array]), array.path)
     return zarr.Array.from_dict(place, array.metadata.to_dict())
 
 
-class _Checked(WrapperStore[Store]):
+def checked_group(group: zarr.Group) -> zarr.Group:
+    """Return the same group, with all arrays below it read through a `CheckedStore`."""
+    arrays = [node for _, node in group.members(max_depth=None) if isinstance(node, zarr.Array)]
+    place = StorePath(CheckedStore(group.store, arrays), group.path)
+    return zarr.Group(zarr.AsyncGroup(group.metadata, place))
+
+
+class CheckedStore(WrapperStore[Store]):
+    """Checks the chunks of some arrays of a store as they are fetched."""
+
+    def __init__(self, store: Store, arrays: Iterable["zarr.Array[Any]"] = ()) -> None:
+        super().__init__(store)
+        self._arrays = {f"{array.path}/".lstrip("/"): array for array in arrays}
+
+    def _with_store(self, store: Store) -> Self:
+        return type(self)(store, self._arrays.values())
+
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        chunk = await super().get(key, prototype, byte_range)
-        if chunk is not None and byte_range is None:
-            check_whole(chunk[:_HEADER].to_bytes(), len(chunk))
-        return chunk
+        found = await super().get(key, prototype, byte_range)
+        owner = next((array for path, array in self._arrays.items() if key.startswith(path)), None)
+        if found is not None and owner is not None and key[-1].isdigit():
+            _check(found, owner, byte_range)
+        return found
+
+
+def _check(found: Buffer, array: "zarr.Array[Any]", byte_range: ByteRequest | None) -> None:
+    least = 1
+    if isinstance(byte_range, RangeByteRequest):
+        least = byte_range.end - byte_range.start
+        if len(found) > least:
+            raise OSError("The server ignores requests for a part of a shard: download the store.")
+    elif isinstance(byte_range, SuffixByteRequest):
+        least = byte_range.suffix
+    elif array.shards:
+        least = _shard_length(found, array)
+    elif any(map(_is_blosc, array.compressors[-1:])):
+        check_blosc(found[:_BLOSC_HEADER].to_bytes(), len(found))
+    if len(found) < least:
+        raise ValueError(_CUT)
+
+
+def _is_blosc(codec: object) -> bool:
+    name = getattr(codec, "codec_id", None) or getattr(codec, "codec_name", "")
+    return isinstance(codec, BloscCodec) or str(name).endswith("blosc")
+
+
+def _shard_length(shard: Buffer, array: "zarr.Array[Any]") -> int:
+    """Return the length that a shard's index promises: zarr's sharding codec, version 1.0."""
+    metadata: dict[str, Any] = array.metadata.to_dict()
+    codec, *outer = metadata["codecs"]
+    if outer or codec["name"] != "sharding_indexed":
+        return 1  # the index lies behind another codec
+    settings: Mapping[str, Any] = codec["configuration"]
+    serializer, *checksums = settings["index_codecs"]
+    n_entries = 2 * math.prod(array.shards or ()) // math.prod(array.chunks)
+    size, is_first = 8 * n_entries + 4 * len(checksums), settings["index_location"] == "start"
+    if len(shard) < size:
+        return size
+    order = ">" if serializer.get("configuration", {}).get("endian") == "big" else "<"
+    index = (shard[:size] if is_first else shard[len(shard) - size :]).to_bytes()
+    pairs = np.frombuffer(index, f"{order}u8", n_entries).reshape(-1, 2).tolist()
+    ends = (offset + length for offset, length in pairs if offset != 2**64 - 1)
+    return int(max(ends, default=0)) + (0 if is_first else size)

@@ -124,6 +124,11 @@ class ReadOptions:
         "The samples' dimension or axis number, or a table's 'rows' or 'columns'.",
         "DIM", "axis", is_repeatable=True))
     variable: Variables = _option(None, Flag("The variable to read.", "NAME", is_repeatable=True))
+    samples: Selection = _option(None, Flag(
+        "Read only this sample: a name, a quoted pattern of names, or without names a position.",
+        "NAME", is_repeatable=True))
+    drop_samples: Selection = _option(None, Flag(
+        "Leave this sample out, given in the same way.", "NAME", is_repeatable=True))
     groups: Groups = _option(None, Flag(
         "The samples' groups: a coordinate, a column, or a file of names and labels.",
         "NAME_OR_FILE"))

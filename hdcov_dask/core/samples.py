@@ -2,11 +2,11 @@
 
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from hdcov_dask.core.design import MIN_SAMPLES
 from hdcov_dask.core.errors import InputError, listing
@@ -26,7 +26,7 @@ def numbered_samples(size: int) -> xr.DataArray:
     return labelled_samples("sample", size, {})
 
 
-def positions_of(selection: ArrayLike, samples: xr.DataArray) -> Ints:
+def positions_of(selection: Any, samples: xr.DataArray) -> Ints:
     """Turn a mask or positions into distinct positions, enough of them for a summary."""
     chosen, n = np.asarray(selection), samples.size
     if chosen.dtype == bool and chosen.shape == (n,):
@@ -44,6 +44,11 @@ def positions_of(selection: ArrayLike, samples: xr.DataArray) -> Ints:
     if len(np.unique(positions)) < len(positions):
         raise InputError("A sample is selected twice. The tests need independent samples.")
     return positions
+
+
+def take_samples(samples: xr.DataArray, positions: Ints) -> xr.DataArray:
+    """Label some of the samples. Those without names keep their positions as names."""
+    return samples.assign_coords({samples.dims[0]: samples.variable})[positions]
 
 
 def join_samples(left: xr.DataArray, right: xr.DataArray) -> xr.DataArray:
@@ -74,6 +79,11 @@ def has_names(samples: xr.DataArray) -> bool:
     return samples.dims[0] in samples.coords
 
 
+def are_positions(labels: Array) -> bool:
+    """Tell labels that only count from 0, and so name nothing."""
+    return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
+
+
 def label_text(label: object) -> str:
     """Spell a label: a date without its idle zeros, and one of several levels as "a/b"."""
     if isinstance(label, tuple):
@@ -83,6 +93,11 @@ def label_text(label: object) -> str:
     if isinstance(label, np.datetime64):
         return str(np.datetime_as_string(label, unit="auto"))
     return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+
+
+def as_option(label: object) -> int | str:
+    """Spell a sample's name as `drop_samples` takes it."""
+    return int(label) if isinstance(label, int | np.integer) else label_text(label)
 
 
 def differing(left: Array, right: Array) -> Mask:

@@ -47,6 +47,9 @@ def replacing(path: StrPath, *, overwrite: bool) -> Iterator[Path]:
     new, old = scratch / target.name, scratch / f"{target.name}.replaced"
     try:
         yield new
+        if new.is_file():
+            with new.open("r+b") as file:
+                os.fsync(file.fileno())
         # Only a file can be renamed over a file. A store is first moved aside.
         if target.exists() and (target.is_dir() or new.is_dir()):
             target.rename(old)

@@ -1,79 +1,93 @@
-"""The second pass, from combinations of samples back to the features."""
+"""The second pass, for whatever has a value for each feature, and for new samples."""
 
 import itertools
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.base import compute
-from dask.delayed import delayed
 from dask.task_spec import Task
 
+from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, listing
 from hdcov_dask.core.options import Data, ReadOptions, SampleDim
 from hdcov_dask.core.samples import differing, label_text
 from hdcov_dask.core.types import Array, Floats, Ints
-from hdcov_dask.engine.compute.kernels import single_threaded
 from hdcov_dask.engine.compute.panels import Panel
 from hdcov_dask.engine.compute.plan import Slab
-from hdcov_dask.engine.compute.reductions import Collector, Reduction, State
-from hdcov_dask.engine.compute.structures import check_symmetric
-from hdcov_dask.engine.reading import Reading, open_reading
-from hdcov_dask.engine.schedule.job import Job, run
-from hdcov_dask.engine.schedule.tasks import project_slab
+from hdcov_dask.engine.compute.reductions import (
+    Basics,
+    BasicSums,
+    Collector,
+    Reduction,
+    State,
+    probe_vectors,
+)
+from hdcov_dask.engine.schedule.job import Job
+from hdcov_dask.engine.schedule.run import run
+from hdcov_dask.engine.schedule.tasks import map_slab
+from hdcov_dask.matrix import Matrix
 from hdcov_dask.matrix.boxes import boxes_of
 from hdcov_dask.matrix.features import look_up
 from hdcov_dask.matrix.grids import on_grids
 from hdcov_dask.matrix.joining import stacked
-from hdcov_dask.matrix.sources import dense, is_sparse
-from hdcov_dask.readers import open_alike
+from hdcov_dask.readers import open_alike, open_matrix
 from hdcov_dask.summary import Summary
-from hdcov_dask.summary.terms import Term
+
+
+def by_feature(matrix: Matrix, kernel: Callable[[Panel], Floats], n_maps: int) -> list[da.Array]:
+    """Apply a kernel lazily, which turns a panel into `n_maps` values for each of its features.
+
+    The result has an array on the grid of each field, with NaN at dropped features.
+    """
+    job = Job(matrix, output_bytes=3 * 8 * n_maps)
+    job.prepare()  # a scratch folder lives as long as the graphs that refer to it
+    arrays = []
+    for field, tiling in enumerate(job.plan.tilings):
+        name, graph = f"hdcov-map-{uuid.uuid4().hex}", {}
+        indices = itertools.product(*(range(len(cuts) - 1) for cuts in tiling.cuts))
+        for index, box in zip(indices, boxes_of(tiling.cuts), strict=True):
+            key = (name, 0, *index)
+            graph[key] = Task(key, map_slab, job.reader(Slab(field, box)), box, kernel, n_maps)
+        chunks = ((n_maps,), *(tuple(np.diff(cuts).tolist()) for cuts in tiling.cuts))
+        arrays.append(da.Array(job.complete(graph, [*graph]), name, chunks, dtype=np.float64))
+    return arrays
 
 
 def feature_maps(
     summary: Summary, coefficients: Floats, data: Data | None = None, **options: Any
 ) -> xr.DataArray | xr.Dataset:
     """Return ``coefficients @ X`` lazily, on the data's grid, where X is what `summary` is of."""
-    reading, rows = _reread(summary, data, options)
-    spread = np.zeros((len(coefficients), reading.matrix.n_samples))
+    matrix, rows = reopen(summary, data, options)
+    # No slab can check its own part of the Gram matrix, so data in doubt is read once beforehand.
+    if data is not None or summary._data[1] != matrix.glance():
+        (basics,) = run(Job(matrix, [_own_sums(matrix, rows)]))
+        _check_sums(summary, basics, rows)
+    spread = np.zeros((len(coefficients), matrix.n_samples))
     spread[:, rows] = coefficients - coefficients.mean(axis=1, keepdims=True)
-    return on_grids(reading.matrix.fields, combinations(reading, spread), "component")
+    maps = by_feature(matrix, partial(_combine, spread), len(spread))
+    return on_grids(matrix.fields, maps, "component")
 
 
-def combinations(reading: Reading, coefficients: Floats) -> list[da.Array]:
-    """Combine the prepared samples over each field, with NaN at dropped features."""
-    job = Job(reading, output_bytes=3 * 8 * len(coefficients))
-    job.prepare()  # a scratch folder lives as long as the graphs that refer to it
-    arrays = []
-    for field, tiling in enumerate(job.plan.tilings):
-        name, graph = f"hdcov-project-{uuid.uuid4().hex}", {}
-        indices = itertools.product(*(range(len(cuts) - 1) for cuts in tiling.cuts))
-        for index, box in zip(indices, boxes_of(tiling.cuts), strict=True):
-            key = (name, 0, *index)
-            graph[key] = Task(key, project_slab, job.reader(Slab(field, box)), box, coefficients)
-        chunks = [(len(coefficients),), *(tuple(np.diff(cuts).tolist()) for cuts in tiling.cuts)]
-        arrays.append(
-            da.Array(job.complete(graph, [*graph]), name, tuple(chunks), dtype=np.float64)
-        )
-    return arrays
+def _combine(coefficients: Floats, panel: Panel) -> Floats:
+    return coefficients @ panel.values
 
 
 def cross_products(
     summary: Summary, new_data: Data, data: Data | None, sample_dim: SampleDim, **options: Any
 ) -> tuple[Floats, xr.DataArray]:
     """Return the products of new samples with the summary's, about its mean, and their labels."""
-    reading, rows = _reread(summary, data, options)
-    old = reading.matrix
-    new = open_alike(new_data, old, reading.opening, sample_dim)
+    old, rows = reopen(summary, data, options)
+    new = open_alike(new_data, old, sample_dim)
     names = np.concatenate([matrix.samples.to_numpy().astype(object) for matrix in (old, new)])
     both = replace(stacked(old, new), samples=xr.DataArray(names))
-    reduction = _CrossProducts(new.n_samples, rows)
-    (products,) = run(Job(replace(reading, matrix=both), [Collector("products", reduction)]))
+    collectors = [_own_sums(old, rows), Collector(_CrossProducts(new.n_samples, rows))]
+    basics, products = run(Job(both, collectors, n_new=new.n_samples))
+    _check_sums(summary, basics, rows)
     return products, new.samples
 
 
@@ -94,20 +108,21 @@ class _CrossProducts(Reduction[Floats]):
         return state["products"]
 
 
-def _reread(summary: Summary, data: Data | None, options: dict[str, Any]) -> tuple[Reading, Ints]:
+def reopen(summary: Summary, data: Data | None, options: dict[str, Any]) -> tuple[Matrix, Ints]:
     """Open the summary's data as it was read, and find the summary's samples in it."""
-    if data is None and summary._reading is None:
+    held: Matrix | None = summary._data and summary._data[0]
+    if data is not None:
+        weights = {"weights": held.options.weights} if held and held.is_weighted else {}
+        matrix = open_matrix(data, ReadOptions(**{**summary._options, **weights, **options}))
+    elif held is not None:
+        matrix = held
+    else:
         raise InputError(
             "This summary was loaded, added or made from a Gram matrix, and does not hold the "
             "data. Pass the data too: result.components_from(data), or transform(new, data=data)."
         )
-    reading = summary._reading
-    if data is not None:
-        reading = open_reading(data, ReadOptions(**{**summary._options, **options}))
-        if summary._reading is not None and reading.weights is None:
-            reading = replace(reading, weights=summary._reading.weights)
-    audit, matrix = summary.audit, reading.matrix
-    if audit.weighted != (reading.weights is not None):
+    audit = summary.audit
+    if audit.weighted != matrix.is_weighted:
         raise InputError(
             f"The summary was made {'with' if audit.weighted else 'without'} weights: pass the "
             "same weights= along with the data."
@@ -118,7 +133,27 @@ def _reread(summary: Summary, data: Data | None, options: dict[str, Any]) -> tup
             f"The features do not match: the data has {matrix.n_features:,}, and the summary was "
             f"made of {summary.n_features + n_dropped:,}. Pass the data that it was made of."
         )
-    return reading, _rows(summary.samples.to_numpy(), matrix.samples.to_numpy())
+    return matrix, _rows(summary.samples.to_numpy(), matrix.samples.to_numpy())
+
+
+def _own_sums(matrix: Matrix, rows: Ints) -> Collector[Any]:
+    """Return what adds up the Gram matrix of these rows, times two vectors."""
+    probes = np.zeros((matrix.n_samples, 2))
+    probes[rows] = probe_vectors(len(rows))
+    return Collector(BasicSums(Design.one_group(matrix.n_samples), len(matrix.fields), probes))
+
+
+def _check_sums(summary: Summary, basics: Basics, rows: Ints) -> None:
+    """Refuse data that would not give the summary's Gram matrix, on which every result rests."""
+    found, expected = basics.gram[rows], summary.gram @ probe_vectors(len(rows))
+    error = np.linalg.norm(found - found.mean(axis=0) - expected) / np.linalg.norm(expected)
+    # A Gram matrix from elsewhere may have been summed in single precision.
+    if not error <= (1e-6 if summary._options else 1e-4):
+        raise InputError(
+            "This is not the data that the summary was made of: the samples' inner products "
+            f"differ, by {error:.1g} of their size. Pass that data with the same weights and "
+            "options or, if it has changed since, summarize it again."
+        )
 
 
 def _rows(wanted: Array, present: Array) -> Ints:
@@ -131,59 +166,3 @@ def _rows(wanted: Array, present: Array) -> Ints:
             "under names of their own: pass the data that it was made of, with distinct names."
         )
     return rows
-
-
-_DENSE_SIDE = 2048
-_TILE_BYTES = 2**25
-
-
-def quadratic_form(reading: Reading, covariance: Any) -> Term:
-    """Add up pairs of tiles, a wave at a time. Each wave reads again the features that it needs."""
-    n, p = reading.matrix.n_samples, reading.matrix.n_features
-    fields = combinations(reading, np.eye(n))
-    features = da.concatenate([field.reshape(n, -1) for field in fields], axis=1)
-    plan = Job(reading).plan
-    share = min(_TILE_BYTES, plan.limit // (16 * plan.threads))
-    side = max(16, share // (8 * n))
-    if not is_sparse(covariance):
-        side = min(side, _DENSE_SIDE, max(16, int((share / 8) ** 0.5)))
-    tiles = [slice(start, min(start + side, p)) for start in range(0, p, side)]
-    scale = float(abs(covariance.diagonal() if is_sparse(covariance) else covariance[0, 0]).max())
-
-    gram, trace, pairs = np.zeros((n, n)), 0.0, _pairs(covariance, tiles)
-    wave = max(plan.threads, min(64, plan.limit // (8 * max(share, 8 * n * n))))
-    while current := [*itertools.islice(pairs, wave)]:
-        parts = [
-            delayed(_tile, name=f"hdcov-known-{i.start}-{j.start}")(
-                features[:, i], features[:, j], covariance[i, j], covariance[j, i], i == j, scale
-            )
-            for i, j in current
-        ]
-        for products, squares in compute(*parts):
-            gram += products
-            trace += squares
-    return Term(np.array([trace]), gram=(gram + gram.T) / 2)
-
-
-def _pairs(covariance: Any, tiles: list[slice]) -> Iterator[tuple[slice, slice]]:
-    """Yield the tiles on and above the diagonal, but for the empty ones of a sparse matrix."""
-    side = tiles[0].stop
-    for at, rows in enumerate(tiles):
-        others: Any = range(len(tiles))
-        if is_sparse(covariance):
-            others = np.unique(covariance[rows].indices // side)
-        yield from ((rows, tiles[other]) for other in others if other >= at)
-
-
-def _tile(
-    left: Floats, right: Floats, upper: Any, lower: Any, is_diagonal: bool, scale: float
-) -> tuple[Floats, float]:
-    if not is_sparse(upper):
-        upper, lower = dense(upper), dense(lower)
-    check_symmetric(upper, lower, scale)
-    kept_left, kept_right = ~np.isnan(left[0]), ~np.isnan(right[0])
-    tile = upper[kept_left][:, kept_right].astype(np.float64)
-    count = 1 if is_diagonal else 2
-    with single_threaded():
-        products = left[:, kept_left] @ (tile @ right[:, kept_right].T)
-    return count * products, count * float((tile * tile).sum())

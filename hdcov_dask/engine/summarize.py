@@ -1,22 +1,27 @@
 """From data to its summary, in one pass."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, listing, warn
-from hdcov_dask.core.options import Data, Groups, ReadOptions, SampleDim, Variables
-from hdcov_dask.core.samples import label_text
+from hdcov_dask.core.options import Data, Groups, ReadOptions, SampleDim, Selection, Variables
+from hdcov_dask.core.samples import as_option, label_text
 from hdcov_dask.core.storage import StrPath
 from hdcov_dask.engine.compute.reductions import Basics, BasicSums, Collector
-from hdcov_dask.engine.compute.structures import Known, Structure, content_key
-from hdcov_dask.engine.reading import Reading, open_reading
-from hdcov_dask.engine.schedule.job import Job, run
-from hdcov_dask.engine.second_pass import quadratic_form
+from hdcov_dask.engine.compute.structures import Known, Structure, checked_structures
+from hdcov_dask.engine.quadratic_form import quadratic_form
+from hdcov_dask.engine.schedule.checkpoint import Checkpoint
+from hdcov_dask.engine.schedule.identities import identify
+from hdcov_dask.engine.schedule.job import Job
+from hdcov_dask.engine.schedule.run import run
 from hdcov_dask.matrix import Matrix
-from hdcov_dask.readers.groups import resolve_groups
+from hdcov_dask.matrix.grids import grid_of
+from hdcov_dask.readers import open_matrix
+from hdcov_dask.readers.labels import resolve_groups
 from hdcov_dask.summary import Summary
 from hdcov_dask.summary.audit import Audit, judge_samples
 from hdcov_dask.summary.terms import MOMENTS
@@ -27,6 +32,8 @@ def summarize(
     *,
     sample_dim: SampleDim = None,
     variable: Variables = None,
+    samples: Selection = None,
+    drop_samples: Selection = None,
     groups: Groups = None,
     structures: Sequence[Structure] = (),
     weights: Any = None,
@@ -46,7 +53,8 @@ def summarize(
     ----------
     data
         An array (NumPy, dask, zarr, sparse), DataArray, Dataset, DataFrame or AnnData. Or a path
-        or URL. Or a list or glob of these, which split the features between them.
+        or URL. Or a list or glob of these, which split the features between them. Or a dict
+        with the samples of one group under each key, which `groups` then names as a coordinate.
     sample_dim
         An axis, one or several dimensions' names, or ``"rows"`` or ``"columns"`` for a table. All
         other dimensions are features. The default is the one dimension named sample, samples,
@@ -54,6 +62,9 @@ def summarize(
     variable
         The variable of a Dataset or store, or the layer of an AnnData. Several make one set of
         features.
+    samples, drop_samples
+        Read only these samples, or all but these: names, a pattern such as ``"tumour_*"``, or a
+        mask. Samples without names go by their positions.
     groups
         One label a sample, the name of a sample coordinate, or a file of names and labels. Terms
         that are summed feature by feature then hold for tests with these groups.
@@ -80,6 +91,11 @@ def summarize(
     progress
         Whether to show a bar. By default only on a terminal.
 
+    Returns
+    -------
+    Summary
+        What every analysis takes in place of the data.
+
     Examples
     --------
     >>> import hdcov_dask as hd
@@ -91,73 +107,71 @@ def summarize(
     >>> hd.diagonal_test(summary).pvalue < 0.05
     False
     """
-    reading = open_reading(data, ReadOptions.among(locals()))
-    design = resolve_groups(groups, reading.matrix.samples)
-    return summarize_reading(reading, design, structures, checkpoint, progress)
+    matrix = open_matrix(data, ReadOptions.among(locals()))
+    design = resolve_groups(groups, matrix.samples)
+    structures = checked_structures(structures)
+    grid = grid_of(matrix.fields) if any(structure._given for structure in structures) else ()
+    by_key = {structure._key_on(grid): structure for structure in structures}
 
+    job, collected = plan_summary(matrix, design, by_key)
+    n_absent, glance = preflight(matrix), matrix.glance()
+    identity = partial(identify, job, design, [by_key[key] for key in collected])
+    saved = None if checkpoint is None else Checkpoint(checkpoint, identity)
+    basics, *found = run(job, checkpoint=saved, progress=progress)
+    n_features = _count_kept(matrix, basics)
 
-def summarize_reading(
-    reading: Reading,
-    design: Design,
-    structures: Sequence[Structure] = (),
-    checkpoint: StrPath | None = None,
-    progress: bool | None = None,
-) -> Summary:
-    """Do the same for data that is open."""
-    matrix, structures = reading.matrix, distinct(structures)
-    job = plan_summary(reading, design, structures)
-    n_absent = preflight(matrix, strict=reading.opening.strict)
-    basics, *found = run(job, checkpoint=checkpoint, progress=progress)
-    n_features = _count_kept(reading, basics)
-
-    terms = {collector.key: term for collector, term in zip(job.collectors[1:], found, strict=True)}
-    for structure in structures:
+    terms = {MOMENTS: basics.moments} | dict(zip(collected, found, strict=True))
+    for key, structure in by_key.items():
         if isinstance(structure, Known) and (full := structure._full_matrix(matrix)) is not None:
-            terms[structure.key] = quadratic_form(reading, full)
-    audit = Audit(
-        orientation=matrix.orientation,
-        n_absent_chunks=n_absent,
-        standardized=reading.preparation.standardize,
-        weighted=reading.weights is not None,
-        **basics.counts,
-    )
-    if np.isfinite(basics.gram.trace()):  # the summary refuses the rest
-        audit = judge_samples(audit, basics.gram, matrix.samples, design)
+            terms[key] = quadratic_form(matrix, full)
+    audit = _audit(matrix, design, basics, n_features, n_absent)
     summary = Summary(
-        basics.gram, n_features, matrix.samples, audit, basics.origin,
-        {MOMENTS: basics.moments, **terms}, _options=reading.opening.stored(), _reading=reading,
+        basics.gram, n_features, matrix.samples, audit, basics.origin, terms,
+        _options=matrix.options.stored(), _design=design, _fingerprints=basics.fingerprints,
+        _grid=grid, _data=(matrix, glance),
     )  # fmt: skip
-    for doubt in audit.warnings:
+    for doubt in summary.audit.warnings:
         warn(doubt)
     return summary
 
 
-def plan_summary(reading: Reading, design: Design, structures: Sequence[Structure]) -> Job:
-    """Plan the pass that collects the basic sums and the structures' terms."""
-    collectors = [structure._collector(reading.matrix, design) for structure in structures]
-    basics = Collector(content_key("basics", design.codes), BasicSums(design))
-    return Job(reading, [basics, *filter(None, collectors)])
+def plan_summary(
+    matrix: Matrix, design: Design, structures: Mapping[str, Structure]
+) -> tuple[Job, list[str]]:
+    """Plan the pass, and return it with the keys of the structures whose terms it collects."""
+    collectors = {key: own._collector(matrix, design) for key, own in structures.items()}
+    terms = {key: collector for key, collector in collectors.items() if collector is not None}
+    basics = Collector(BasicSums(design, len(matrix.fields)))
+    return Job(matrix, [basics, *terms.values()]), [*terms]
 
 
-def distinct(structures: Sequence[Structure]) -> list[Structure]:
-    """Check the structures, and take each once."""
-    given: Any = structures if isinstance(structures, list | tuple) else [structures]
-    if others := [item for item in given if not isinstance(item, Structure)]:
-        raise InputError(
-            f"A structure is hd.Diagonal(), hd.Intraclass(), hd.Blocks(labels), "
-            f"hd.Subspaces(bases) or hd.Known(covariance), got {listing(others, 1)}."
-        )
-    return [*{structure.key: structure for structure in given}.values()]
+def _audit(matrix: Matrix, design: Design, basics: Basics, n_features: int, n_absent: int) -> Audit:
+    prints = [own for own in basics.fingerprints if any(own)]
+    audit = Audit(
+        orientation=matrix.orientation,
+        n_absent_chunks=n_absent,
+        n_repeated_parts=len(prints) - len({*prints}),
+        standardized=matrix.options.standardize,
+        weighted=matrix.is_weighted,
+        **basics.counts,
+    )
+    if not np.isfinite(basics.gram.trace()):
+        return audit  # the summary refuses that
+    squares = basics.typical_squares
+    usual = squares and 2 * n_features * squares / (matrix.n_samples - 1)
+    return judge_samples(audit, basics.gram, matrix.samples, design, usual)
 
 
-def _count_kept(reading: Reading, basics: Basics) -> int:
-    matrix, counts = reading.matrix, basics.counts
+def _count_kept(matrix: Matrix, basics: Basics) -> int:
+    counts = basics.counts
     n_present = matrix.n_features - counts["n_masked"]
-    if n_present and (empty := basics.gaps == n_present).any():
-        names = listing(map(label_text, matrix.samples.values[empty]))
-        raise InputError(f"Sample {names} is missing in every feature: leave it out.")
-    n_constant = counts["n_constant"] * reading.preparation.standardize
-    n_kept = n_present - counts["n_omitted"] - n_constant
+    if n_present and (empty := matrix.samples.values[basics.gaps == n_present]).size:
+        raise InputError(
+            f"Sample {listing(map(label_text, empty))} is missing in every feature: leave it out "
+            f"with drop_samples={[*map(as_option, empty)]} (--drop-samples)."
+        )
+    n_constant = counts["n_constant"] * matrix.options.standardize
+    n_kept: int = n_present - counts["n_omitted"] - n_constant
     if n_kept < 2:
         raise InputError(
             f"At least 2 features are needed, but of {matrix.n_features:,} there are "
@@ -167,7 +181,7 @@ def _count_kept(reading: Reading, basics: Basics) -> int:
     return n_kept
 
 
-def preflight(matrix: Matrix, *, strict: bool) -> int:
+def preflight(matrix: Matrix) -> int:
     """Warn if the matrix may be the wrong way round, and count the chunks that its stores lack."""
     if matrix.guessed and matrix.n_samples > matrix.n_features:
         warn(
@@ -176,9 +190,14 @@ def preflight(matrix: Matrix, *, strict: bool) -> int:
             "matrix is the wrong way round."
         )
     counts = [source.count_absent() for source in matrix.sources]
-    n_absent = sum(filter(None, counts))
+    n_absent, strict = sum(filter(None, counts)), matrix.options.strict
     if strict and None in counts:
         raise InputError("The store cannot be listed, so strict=True cannot check it: omit that.")
+    if None in counts:
+        warn(
+            "The store cannot be listed, so chunks that it lacks are read as its fill value "
+            "without being counted. Pass its path or URL, which can be checked."
+        )
     if strict and n_absent:
         raise InputError(
             f"Chunks absent from the store: {n_absent:,}. Copy it again in full. If they hold only "

@@ -26,6 +26,18 @@ def duplicates(gram: Floats) -> list[tuple[int, int]]:
     return pairs
 
 
+def is_swamped(gram: Floats, pairs: list[tuple[int, int]], usual_distance: float | None) -> bool:
+    """Tell whether these pairs may look alike only since huge values elsewhere set the rounding.
+
+    That is so if the rounding is not far below the squared distance that is usual: by the
+    features, if they are known, or between one of these samples and the others.
+    """
+    norms, (i, j) = gram.diagonal(), pairs[-1]
+    distances = np.delete(norms + norms[j] - 2 * gram[j], j)
+    usual = min(float(np.median(distances)), usual_distance or np.inf)
+    return bool(1e-12 * (norms[i] + norms[j]) + 1e-14 * norms.mean() > 1e-3 * usual)
+
+
 def serial_correlation(gram: Floats, design: Design, order: Ints | None = None) -> float | None:
     """Return the correlation of neighbouring samples if it is clearly beyond chance.
 

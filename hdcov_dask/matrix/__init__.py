@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,21 +10,23 @@ import xarray as xr
 from dask.task_spec import List, Task
 from scipy import sparse
 
-from hdcov_dask.core.samples import label_text
-from hdcov_dask.core.types import Array
+from hdcov_dask.core.identity import digest
+from hdcov_dask.core.options import ReadOptions
+from hdcov_dask.core.samples import label_text, take_samples
+from hdcov_dask.core.types import Array, Ints
 from hdcov_dask.matrix.boxes import Box, size_of, whole
-from hdcov_dask.matrix.decoding import Decoder
-from hdcov_dask.matrix.sources import Reader, Source, dense, is_sparse
+from hdcov_dask.matrix.decoding import Decoding, decode
+from hdcov_dask.matrix.sources import Part, Source, dense, is_sparse
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """How an array holds samples and features. Any other axis is for a decoder to consume."""
+    """How an array holds samples and features. Any other axis is for the decoding to consume."""
 
     shape: tuple[int, ...]
     sample_axes: tuple[int, ...]
     feature_axes: tuple[int, ...]
-    decoders: tuple[Decoder, ...] = ()
+    decoding: Decoding = ()
 
     def stored_box(self, features: Box) -> Box:
         """Return the box of the array that holds these features for all samples."""
@@ -41,31 +43,32 @@ class Layout:
         arranged = block.transpose(*known, *others)
         return arranged.reshape(n_samples, -1, *(self.shape[axis] for axis in others))
 
-    def decode(self, values: Array) -> Array:
-        """Turn stored values into numbers."""
-        for decoder in self.decoders:
-            values = decoder(values)
-        return values
+    @property
+    def n_samples(self) -> int:
+        """The number of samples that decoding leaves."""
+        chosen = [len(rows) for step, rows in self.decoding if step == "rows"]
+        return chosen[-1] if chosen else math.prod(self.shape[axis] for axis in self.sample_axes)
 
 
 @dataclass(frozen=True, eq=False)
-class FieldReader:
+class FieldPart:
     """What a task holds of a field."""
 
     layouts: tuple[Layout, ...]
-    readers: Sequence[Reader]
+    parts: Sequence[Part]
 
     def read(self, box: Box) -> list[Array]:
         """Return a box of features from each array, as stored."""
-        pairs = zip(self.layouts, self.readers, strict=True)
-        return [layout.as_matrix(reader.read(layout.stored_box(box))) for layout, reader in pairs]
+        pairs = zip(self.layouts, self.parts, strict=True)
+        return [layout.as_matrix(part.read(layout.stored_box(box))) for layout, part in pairs]
 
     def strips(self, blocks: Sequence[Array], width: int) -> Iterator[Array]:
         """Decode what `read` returned, `width` features at a time."""
         for start in range(0, blocks[0].shape[1], width):
             pairs = zip(self.layouts, blocks, strict=True)
             strips = [
-                layout.decode(dense(block[:, start : start + width])) for layout, block in pairs
+                decode(dense(block[:, start : start + width]), layout.decoding)
+                for layout, block in pairs
             ]
             yield np.concatenate(strips) if strips[1:] else strips[0]
 
@@ -80,6 +83,8 @@ class Field:
         Its array, or several arrays whose samples follow one another.
     context
         The coordinates of the features, and the other variables that are not over samples.
+    weights
+        A NumPy or dask array that broadcasts over the features, if there are weights.
     """
 
     name: Hashable | None
@@ -88,6 +93,7 @@ class Field:
     sources: tuple[Source, ...]
     layouts: tuple[Layout, ...]
     context: xr.Dataset
+    weights: Any = None
 
     @property
     def size(self) -> int:
@@ -100,15 +106,18 @@ class Field:
         return dict(zip(self.dims, self.shape, strict=True))
 
     def part(self, box: Box) -> Task:
-        """Return the graph node of a `FieldReader` for a box of features."""
+        """Return the graph node of a `FieldPart` for a box of features."""
         pairs = zip(self.sources, self.layouts, strict=True)
         parts = List(*(source.part(layout.stored_box(box)) for source, layout in pairs))
-        return Task(None, FieldReader, self.layouts, parts)
+        return Task(None, FieldPart, self.layouts, parts)
 
-    def stamp(self, box: Box) -> str:
-        """Return text that changes with the values of a box of features."""
+    def stamp(self, box: Box) -> str | None:
+        """Return text that changes with the values of a box of features, if the sources tell."""
         pairs = zip(self.sources, self.layouts, strict=True)
-        return str([(layout, source.stamp(layout.stored_box(box))) for source, layout in pairs])
+        stamps = [source.stamp(layout.stored_box(box)) for source, layout in pairs]
+        ways = [(a.shape, a.sample_axes, a.feature_axes, a.decoding) for a in self.layouts]
+        types = [source.dtype.str for source in self.sources]
+        return None if None in stamps else digest(str(self.name), types, ways, stamps)
 
     def describe(self, position: Sequence[int]) -> str:
         """Name one feature by its coordinates, or by its position where it has none."""
@@ -131,12 +140,15 @@ class Matrix:
         Which dimension was taken as the samples, and why.
     guessed
         Whether nothing but a default chose it.
+    options
+        Those with which it was opened, and by which its features are prepared.
     """
 
     fields: tuple[Field, ...]
     samples: xr.DataArray
     orientation: str
     guessed: bool = False
+    options: ReadOptions = field(default_factory=ReadOptions)
 
     @property
     def n_samples(self) -> int:
@@ -144,8 +156,29 @@ class Matrix:
 
     @property
     def n_features(self) -> int:
-        return sum(field.size for field in self.fields)
+        return sum(own.size for own in self.fields)
 
     @property
     def sources(self) -> list[Source]:
-        return [source for field in self.fields for source in field.sources]
+        return [source for own in self.fields for source in own.sources]
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.fields[0].weights is not None
+
+    def glance(self) -> str:
+        """Return text that changes when the data is rewritten, from a look at a few places."""
+        return digest([source.glance() for source in self.sources])
+
+    def take(self, rows: Ints) -> "Matrix":
+        """Return some of the samples. Those of arrays that follow one another must stay in turn."""
+        fields = []
+        for own in self.fields:
+            layouts, start = [], 0
+            for layout in own.layouts:
+                inside = rows[(rows >= start) & (rows < start + layout.n_samples)] - start
+                step = ("rows", tuple(inside.tolist()))
+                layouts.append(replace(layout, decoding=(*layout.decoding, step)))
+                start += layout.n_samples
+            fields.append(replace(own, layouts=tuple(layouts)))
+        return replace(self, fields=tuple(fields), samples=take_samples(self.samples, rows))

@@ -1,36 +1,107 @@
-"""From stored values to numbers, with NaN for what is missing."""
+"""From stored values to numbers, with NaN for what is missing.
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+A step is a name and a plain value, so that it travels to workers and has a digest.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from hdcov_dask.core.errors import InputError
-from hdcov_dask.core.types import Array
+from hdcov_dask.core.types import Array, Mask
 
-Decoder: TypeAlias = Callable[[Array], Array]
+Decoding: TypeAlias = tuple[tuple[str, Any], ...]
+"""Steps of `_STEPS`, each with its argument."""
+
+MISSING_ALLELE, PADDING = -1, -2
+"""The codes of VCF-Zarr: github.com/sgkit-dev/vcf-zarr-spec."""
 
 _CF_KEYS = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+# What NetCDF leaves where nothing was written. Its guide says to assume none for bytes.
+_UNWRITTEN = {
+    "i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": 2 - 2**63,
+    "u8": 2**64 - 2, "f4": 9.969209968386869e36, "f8": 9.969209968386869e36,
+}  # fmt: skip
 
 
-@dataclass(frozen=True, eq=False)
-class Unpack:
-    """CF packing and masks, which xarray itself undoes."""
-
-    attrs: Mapping[str, Any]
-
-    def __call__(self, values: Array) -> Array:
-        packed = xr.Dataset({"values": xr.Variable(("sample", "feature"), values, self.attrs)})
-        return xr.decode_cf(packed, decode_times=False, decode_coords=False)["values"].to_numpy()
+def decode(values: Array, decoding: Decoding) -> Array:
+    """Apply the steps to samples x features, with any further axes that a step consumes."""
+    for name, argument in decoding:
+        values = _STEPS[name](values, argument)
+    return values
 
 
-def cf_decoders(attrs: Mapping[Any, Any]) -> tuple[Decoder, ...]:
-    """Return what undoes these attributes. A fill value of NaN needs nothing."""
-    packing = {key: _numeric(key, attrs[key]) for key in _CF_KEYS if attrs.get(key) is not None}
-    packing = {key: value for key, value in packing.items() if not np.all(value != value)}
-    return (Unpack(packing),) if packing else ()
+def cf_unpacking(attrs: Mapping[Any, Any]) -> Decoding:
+    """Return the step that undoes CF packing and masks as xarray does. NaN needs no mask."""
+    packing = {key: value for key, value in _packing(attrs).items() if not np.all(value != value)}
+    return (("unpack", packing),) if packing else ()
+
+
+def cf_masks(attrs: Mapping[Any, Any], stored: np.dtype[Any], *, is_netcdf: bool) -> Decoding:
+    """Return the steps for what the conventions call missing and xarray lets through.
+
+    They apply to unpacked values, so each code and bound is unpacked as the data was.
+    """
+    packing = _packing(attrs)
+    scaling = {k: v for k, v in packing.items() if k in ("scale_factor", "add_offset", "_Unsigned")}
+    as_data = scaling | {k: v for k, v in packing.items() if stored.kind != "f"}
+
+    def unpacked(value: Any, attrs: Mapping[str, Any] = as_data) -> float:
+        with np.errstate(over="ignore"):
+            one = np.array([[value]]).astype(stored)
+            return float((_unpack(one, attrs) if scaling else one)[0, 0])
+
+    codes = []
+    if stored.kind == "f":  # in a wider type than the data's, a code equals none of its values
+        declared = (
+            c for key in ("_FillValue", "missing_value") for c in np.ravel(packing.get(key, ()))
+        )
+        with np.errstate(over="ignore"):
+            codes += [c for c in declared if c == c and float(stored.type(c)) != float(c)]
+    if is_netcdf and not packing.keys() & {"_FillValue", "_Unsigned"}:
+        codes += filter(None, [_UNWRITTEN.get(stored.str[1:])])
+    steps: list[tuple[str, Any]] = [("mask", unpacked(code)) for code in codes]
+
+    bounds = _valid_range(attrs)
+    if any(bound is not None for bound in bounds):
+        # Against the conventions, some files give the range of packed integers as unpacked floats.
+        is_packed = stored.kind == "f" or all(np.asarray(b).dtype.kind != "f" for b in bounds)
+        ends = [-np.inf, np.inf]
+        is_turned = is_packed and np.all(scaling.get("scale_factor", 1) < 0)
+        for at, bound in enumerate(bounds):
+            if bound is not None:
+                fits = is_packed and _fits(bound, stored, is_unsigned="_Unsigned" in scaling)
+                if fits or not is_packed:
+                    ends[at ^ bool(is_turned)] = unpacked(bound, scaling) if fits else float(bound)
+        steps.append(("mask outside", tuple(ends)))
+    return tuple(steps)
+
+
+def _fits(bound: Any, stored: np.dtype[Any], *, is_unsigned: bool) -> bool:
+    """Tell whether the stored type can hold a bound. One that it cannot hold excludes nothing."""
+    if stored.kind not in "iu":
+        return True
+    limits = np.iinfo(stored)
+    return bool(
+        limits.min <= int(bound) <= (limits.max - limits.min if is_unsigned else limits.max)
+    )
+
+
+def _valid_range(attrs: Mapping[Any, Any]) -> list[Any]:
+    """Return the least and the greatest valid value, each of which may be None."""
+    if attrs.get("valid_range") is None:
+        return [_numeric(key, attrs.get(key)) for key in ("valid_min", "valid_max")]
+    given = attrs["valid_range"]
+    bounds = given.replace(",", " ").split() if isinstance(given, str) else np.ravel(given)
+    if len(bounds) != 2:
+        raise InputError(f"The attribute valid_range is {given!r}, not two numbers: correct it.")
+    return [_numeric("valid_range", bound) for bound in bounds]
+
+
+def _packing(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    return {key: _numeric(key, attrs[key]) for key in _CF_KEYS if attrs.get(key) is not None}
 
 
 def _numeric(key: str, value: Any) -> Any:
@@ -45,26 +116,51 @@ def _numeric(key: str, value: Any) -> Any:
         ) from None
 
 
-@dataclass(frozen=True)
-class MaskCode:
-    """A number that stands for a missing value."""
-
-    code: float
-
-    def __call__(self, values: Array) -> Array:
-        with np.errstate(over="ignore"):
-            missing = values == self.code  # a Python number takes the precision of the values
-            rounded = float(np.float32(self.code))
-        if values.dtype.itemsize > 4 and values.dtype.kind == "f" and rounded != self.code:
-            missing |= values == rounded  # the data may once have been float32
-        return np.where(missing, np.float32("nan"), values) if missing.any() else values
+def _unpack(values: Array, attrs: Mapping[str, Any]) -> Array:
+    packed = xr.Dataset({"values": xr.Variable(("sample", "feature"), values, attrs)})
+    return xr.decode_cf(packed, decode_times=False, decode_coords=False)["values"].to_numpy()
 
 
-@dataclass(frozen=True)
-class Reorder:
-    """Another order of the samples."""
+def _mask(values: Array, code: float) -> Array:
+    with np.errstate(over="ignore"):
+        missing = values == code  # a Python number takes the precision of the values
+        rounded = float(np.float32(code))
+    # The data may once have been float32.
+    is_inexact = rounded != code and np.isfinite(rounded)
+    if values.dtype.itemsize > 4 and values.dtype.kind == "f" and is_inexact:
+        missing |= values == rounded
+    return _without(values, missing)
 
-    rows: tuple[int, ...]
 
-    def __call__(self, values: Array) -> Array:
-        return values.take(self.rows, axis=0)
+def _mask_outside(values: Array, bounds: tuple[float, float]) -> Array:
+    with np.errstate(over="ignore"):
+        return _without(values, (values < bounds[0]) | (values > bounds[1]))
+
+
+def _without(values: Array, missing: Mask) -> Array:
+    return np.where(missing, np.float32("nan"), values) if missing.any() else values
+
+
+def _dosage(calls: Array, masked: float) -> Array:
+    """Count the non-reference alleles along the last axis. `masked` is the code that NaN was."""
+    if calls.dtype.kind == "f":
+        calls = np.nan_to_num(calls, nan=masked)
+    dosage = np.zeros_like(calls[..., 0], dtype=np.float32)
+    for alleles in np.moveaxis(calls, -1, 0):
+        dosage += alleles > 0
+        dosage[alleles == MISSING_ALLELE] = np.nan
+    dosage[calls[..., 0] == PADDING] = np.nan  # a call with no allele at all
+    return dosage
+
+
+def _rows(values: Array, rows: Iterable[int]) -> Array:
+    return values.take(np.array(rows, dtype=np.intp), axis=0)
+
+
+_STEPS: Mapping[str, Callable[[Array, Any], Array]] = {
+    "unpack": _unpack,
+    "mask": _mask,
+    "mask outside": _mask_outside,
+    "dosage": _dosage,
+    "rows": _rows,
+}

@@ -1,4 +1,7 @@
-"""Comparing and looking up the labels of features, which may be too many to load."""
+"""Values given for each feature, such as weights, matched by label to the grid of each field.
+
+The labels of features may be too many to load, and are then compared piece by piece.
+"""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -9,8 +12,8 @@ import pandas as pd
 import xarray as xr
 import zarr
 
-from hdcov_dask.core.errors import InputError, listing
-from hdcov_dask.core.samples import differing, spell_difference
+from hdcov_dask.core.errors import InputError, listing, warn
+from hdcov_dask.core.samples import are_positions, differing, spell_difference
 from hdcov_dask.core.types import Array, Ints
 from hdcov_dask.matrix import Field, Matrix
 from hdcov_dask.matrix.boxes import Box
@@ -73,11 +76,35 @@ def align(values: Any, matrix: Matrix, *, what: str) -> list[Any]:
         is_named = any(set(values.dims) & set(field.dims) for field in fields)
         if is_named or (any(field.context.coords for field in fields) and not is_vector):
             return [_on_grid(values, field, what) for field in fields]
+    warn_of_unmatched(labels, what)
     array = as_array(values)
     if is_vector:
         stops = np.cumsum([field.size for field in fields])
         return [array[s - f.size : s].reshape(f.shape) for f, s in zip(fields, stops, strict=True)]
     return [_broadcastable(array, field, matrix, what) for field in fields]
+
+
+def warn_of_unmatched(labels: Array | None, what: str) -> None:
+    """Say so if values that have labels are about to be applied by position."""
+    if labels is not None and not are_positions(labels):
+        warn(
+            f"The {what} have labels ({listing(labels[:2])}, ...), but the features have none to "
+            "match them with, so they were applied by position. Label the features or, if the "
+            "order is right, pass plain values."
+        )
+
+
+def in_feature_order(values: Any, matrix: Matrix, *, what: str) -> Ints | None:
+    """Return, each feature's row among values that have labels. None if they are in order."""
+    if isinstance(values, pd.Series | pd.DataFrame):
+        places = pd.Series(np.arange(len(values)), values.index)
+    elif isinstance(values, xr.DataArray) and values.dims[0] in values.indexes:
+        places = pd.Series(np.arange(len(values)), values.indexes[values.dims[0]])
+    else:
+        return None
+    pairs = zip(align(places, matrix, what=what), matrix.fields, strict=True)
+    rows = np.concatenate([np.broadcast_to(own, field.shape).ravel() for own, field in pairs])
+    return None if are_positions(rows) and len(rows) == len(values) else rows
 
 
 def as_array(values: Any) -> Any:
@@ -145,6 +172,8 @@ def _on_grid(values: xr.DataArray, field: Field, what: str) -> Any:
     for dim in values.dims:
         if dim in values.coords and dim in field.dims and dim in field.context.coords:
             variable = _by_label(variable, values[dim].variable, field.context[dim].variable, what)
+        elif dim in values.coords and dim in field.dims:
+            warn_of_unmatched(values[dim].to_numpy(), what)
     if any(field.sizes.get(dim) != size for dim, size in variable.sizes.items()):
         raise InputError(
             f"The {what} have the dimensions {dict(values.sizes)}, but must lie over some of "

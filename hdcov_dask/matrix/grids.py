@@ -1,13 +1,73 @@
-"""Putting values for each feature back on the grids that the features came from."""
+"""The grids that features lie on: telling them apart, and putting values back on them."""
 
+import math
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import dask.array as da
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from hdcov_dask.core.errors import InputError
+from hdcov_dask.core.identity import digest_of_labels
 from hdcov_dask.matrix import Field
 from hdcov_dask.matrix.features import LONGEST_LOADED, first_difference, lazily
+from hdcov_dask.summary.terms import Grid
+
+_UNKNOWN = "?"
+"""In place of the digest of labels that are too many to load. It equals no other."""
+
+
+def grid_of(fields: Sequence[Field]) -> Grid:
+    """Describe the features' dimensions. Several fields lie on no grid, but in one long row."""
+    if fields[1:]:
+        return (("", sum(field.size for field in fields), _UNKNOWN),)
+    (field,) = fields
+
+    def labels(dim: Hashable, size: int) -> str | None:
+        if dim not in field.context.coords:
+            return None
+        return (
+            _UNKNOWN if size > LONGEST_LOADED else digest_of_labels(field.context[dim].to_numpy())
+        )
+
+    return tuple((str(dim), size, labels(dim, size)) for dim, size in field.sizes.items())
+
+
+def grid_of_values(values: Any) -> Grid:
+    """Describe the dimensions of an array in the same way."""
+    axes: list[tuple[Hashable, Any]]
+    if isinstance(values, xr.DataArray):
+        axes = [(d, values[d].to_numpy() if d in values.coords else None) for d in values.dims]
+    elif isinstance(values, pd.Series | pd.DataFrame):
+        axes = [
+            ("/".join(map(str, filter(None, a.names))), None if isinstance(a, pd.RangeIndex) else a)
+            for a in values.axes
+        ]
+    else:
+        axes = [("", None)] * len(np.shape(values))
+    return tuple(
+        (str(dim), size, None if labels is None else digest_of_labels(np.asarray(labels)))
+        for (dim, labels), size in zip(axes, np.shape(values), strict=True)
+    )
+
+
+def lies_as(values: Any, grid: Grid) -> bool:
+    """Tell whether an array's values, in C order, follow the features and need no labels."""
+    own, n_features = grid_of_values(values), math.prod(size for _, size, _ in grid)
+    sizes, wanted = ([size for _, size, _ in axes] for axes in (own, grid))
+    if not any(dim or labels for dim, _, labels in own):
+        return len(own) <= 1 or sizes == wanted or sizes[0] == n_features
+    if not grid or sizes[: len(grid)] != wanted:
+        return False
+    if sizes == [n_features] * 2 and own[1][2] not in (None, own[0][2]):
+        return False  # a matrix whose columns are not in the order of its rows
+    return all(
+        (dim == name or (len(wanted) == 1 and name not in [d for d, _, _ in own[1:]]))
+        and (None in (ours, theirs) or ours == theirs)
+        for (dim, _, ours), (name, _, theirs) in zip(own, grid, strict=False)
+    )
 
 
 def on_grids(

@@ -7,7 +7,6 @@ from functools import reduce
 from hdcov_dask.core.errors import InputError
 from hdcov_dask.core.samples import has_names, join_samples, numbered_samples
 from hdcov_dask.matrix import Field, Matrix
-from hdcov_dask.matrix.decoding import Reorder
 from hdcov_dask.matrix.features import first_difference, look_up
 from hdcov_dask.matrix.orientation import check_count_of_samples
 
@@ -48,12 +47,7 @@ def _in_order_of(first: Matrix, matrix: Matrix) -> Matrix:
     every = [*range(matrix.n_samples)]
     if rows is None or rows.tolist() == every or sorted(rows) != every:
         return matrix
-    reorder = Reorder(tuple(rows.tolist()))
-    fields = tuple(
-        replace(f, layouts=tuple(replace(a, decoders=(*a.decoders, reorder)) for a in f.layouts))
-        for f in matrix.fields
-    )
-    return replace(matrix, fields=fields, samples=matrix.samples[rows])
+    return matrix.take(rows)
 
 
 def _stacked_field(upper: Field, lower: Field) -> Field:

@@ -1,4 +1,4 @@
-"""From arrays with named dimensions to a matrix."""
+"""From an array with named dimensions to a matrix: which of them are the samples."""
 
 import math
 from collections.abc import Collection, Hashable, Sequence
@@ -14,8 +14,8 @@ from hdcov_dask.core.options import SampleDim, as_tuple
 from hdcov_dask.core.samples import label_text, labelled_samples
 from hdcov_dask.core.types import Array
 from hdcov_dask.matrix import Field, Layout, Matrix
-from hdcov_dask.matrix.decoding import Decoder
-from hdcov_dask.matrix.sources import Source
+from hdcov_dask.matrix.decoding import Decoding
+from hdcov_dask.matrix.sources import DAMAGE, Source
 
 MAX_SAMPLES = 20_000
 """An N x N matrix is then 3.2 GB, and the pass holds four."""
@@ -40,7 +40,7 @@ class Labelled:
     Attributes
     ----------
     dims
-        Each axis's name, or None for one that a decoder consumes. None if they have no names.
+        Each axis's name, or None for one that the decoding consumes. None if they have no names.
     context
         Coordinates, and other variables that may serve as groups, weights or block labels.
     orientation
@@ -51,7 +51,7 @@ class Labelled:
     name: Hashable | None = None
     dims: tuple[Hashable | None, ...] | None = None
     context: xr.Dataset = field(default_factory=xr.Dataset)
-    decoders: tuple[Decoder, ...] = ()
+    decoding: Decoding = ()
     orientation: Orientation | None = None
 
     def __post_init__(self) -> None:
@@ -81,7 +81,7 @@ def to_matrix(array: Labelled, orientation: Orientation, least_samples: int) -> 
     features = {dim: shape[axis] for dim, axis in axes.items() if dim not in samples}
     check_count_of_samples(math.prod(samples.values()), least_samples)
     layout = Layout(
-        shape, tuple(axes[d] for d in samples), tuple(axes[d] for d in features), array.decoders
+        shape, tuple(axes[d] for d in samples), tuple(axes[d] for d in features), array.decoding
     )
     if array.dims is None:
         samples, features = _named("sample", samples), _named("feature", features)
@@ -125,7 +125,7 @@ def _samples(context: xr.Dataset, sizes: dict[Hashable, int]) -> xr.DataArray:
     if len(sizes) > 1:
         over = {name: xr.Variable(name, np.arange(n)) for name, n in sizes.items()} | over
     coords = {
-        name: xr.Variable(dim, _flat(variable.to_base_variable().set_dims(sizes)), variable.attrs)
+        name: xr.Variable(dim, _flat(name, variable, sizes), variable.attrs)
         for name, variable in over.items()
     }
     if len(sizes) > 1:
@@ -138,8 +138,13 @@ def _samples(context: xr.Dataset, sizes: dict[Hashable, int]) -> xr.DataArray:
     return labelled_samples(dim, math.prod(sizes.values()), coords)
 
 
-def _flat(variable: xr.Variable) -> Array:
-    values = variable.to_numpy().ravel()
+def _flat(name: Hashable, variable: xr.Variable, sizes: dict[Hashable, int]) -> Array:
+    try:
+        values: Array = variable.to_base_variable().set_dims(sizes).to_numpy().ravel()
+    except DAMAGE as error:
+        raise InputError(
+            f"The samples' coordinate {name!r} is corrupt ({error}): copy or write it again."
+        ) from error
     if values.dtype.kind == "S":
         return np.char.decode(values, "utf-8", "replace")
     return values.astype(object) if values.dtype.kind == "T" else values

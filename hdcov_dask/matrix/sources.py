@@ -1,25 +1,25 @@
-"""What the engine asks of an array, wherever it lives."""
+"""What the engine asks of an array that has not been read, and the arrays that are just sliced."""
 
 import hashlib
-import itertools
+import lzma
 import math
 import threading
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from gzip import BadGzipFile
 from pathlib import Path
 from typing import Any, Protocol
 
-import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.base import optimize
-from dask.task_spec import List, Task, TaskRef
+from dask.task_spec import Task
 from scipy import sparse
 
 from hdcov_dask.core.errors import InputError
+from hdcov_dask.core.identity import digest_of_numbers, file_stamp
 from hdcov_dask.core.types import Array
 from hdcov_dask.matrix.boxes import (
     Box,
@@ -36,11 +36,14 @@ from hdcov_dask.matrix.boxes import (
 _NPY_HEADER = threading.Lock()
 """NumPy parses a header as Python, which in two threads at once can fail in CPython 3.11."""
 
+DAMAGE = (ValueError, RuntimeError, EOFError, BadGzipFile, zlib.error, lzma.LZMAError)
+"""What codecs raise for bytes that they cannot decode, as opposed to a failure to fetch them."""
+
 SPARSE_PARTS = ("data", "indices", "indptr")
 """The arrays of a compressed sparse matrix."""
 
 
-class Reader(Protocol):
+class Part(Protocol):
     """What a task holds of an array."""
 
     def read(self, box: Box) -> Array:
@@ -62,6 +65,8 @@ class Source(ABC):
     """How many chunks a read may fetch together, each at the cost of `reading_bytes`."""
     path: Path | None = None
     """The local file or folder that a worker must be able to see."""
+    watched: Path | None = None
+    """The local file or folder from which the values come, as far as is known."""
 
     def __init__(
         self, shape: Sequence[int], dtype: np.dtype[Any], edges: Sequence[Edges] | None = None
@@ -71,12 +76,16 @@ class Source(ABC):
         self.edges = tuple(edges or [regular_edges(size, 1) for size in shape])
 
     @abstractmethod
-    def part(self, box: Box) -> Reader | Task:
+    def part(self, box: Box) -> Part | Task:
         """Return as little as a task needs to read this box, or a node of `graph` that does."""
 
     @abstractmethod
-    def stamp(self, box: Box) -> str:
-        """Return text that changes when the values in the box do, as far as is cheap to tell."""
+    def stamp(self, box: Box) -> str | None:
+        """Return text that changes when the values in the box do. None if only reading tells."""
+
+    def glance(self) -> str:
+        """Return text that changes when the array is rewritten, from a look at a few places."""
+        return "" if self.watched is None else file_stamp(self.watched)
 
     @property
     def graph(self) -> Mapping[Any, Any]:
@@ -159,15 +168,6 @@ def map_npy(path: Path) -> Array:
         return np.lib.format.open_memmap(path, mode="r")
 
 
-def file_stamp(path: Path) -> str:
-    """Return what changes when a file is written anew."""
-    try:
-        status = path.stat()
-    except FileNotFoundError:
-        return "absent"
-    return f"{status.st_size}@{status.st_mtime_ns}"
-
-
 @dataclass(frozen=True, eq=False)
 class _Slice:
     values: Any
@@ -186,107 +186,29 @@ class SlicedSource(Source):
         super().__init__(values.shape, values.dtype, edges)
         self._values = values
 
-    def part(self, box: Box) -> Reader:
+    def part(self, box: Box) -> Part:
         return _Slice(self._values[box], box, self.path)
 
     def stamp(self, box: Box) -> str:
         if self.path is not None:
-            return f"{self.path}:{file_stamp(self.path)}"
-        digest, part = hashlib.sha256(), self.part(box)
+            return file_stamp(self.path)
+        total, part = hashlib.sha256(), self.part(box)
         for piece in boxes_of(tile(box, self.edges, 2**18)):
-            digest.update(part.read(piece).tobytes())
-        return digest.hexdigest()
+            total.update(part.read(piece).tobytes())
+        return total.hexdigest()
+
+    def glance(self) -> str:
+        if self.watched is not None or is_sparse(self._values):
+            return super().glance()
+        spread = tuple(slice(None, None, 1 + size // 16) for size in self.shape[:3])
+        return digest_of_numbers([dense(self._values[(*spread, *[0] * len(self.shape[3:]))])])
 
 
 class SparseSource(SlicedSource):
     """A SciPy sparse matrix, which is made dense a box at a time."""
 
-    def part(self, box: Box) -> Reader:
+    def part(self, box: Box) -> Part:
         # Slicing is quick along the compressed axis only. A second conversion is free.
         by_rows = box[0].stop - box[0].start < self.shape[0]
         self._values = (sparse.csr_array if by_rows else sparse.csc_array)(self._values)
         return super().part(box)
-
-
-class NpySource(Source):
-    """A .npy file. It is mapped anew for each read, so that its pages do not stay resident."""
-
-    path: Path
-
-    def __init__(self, path: Path) -> None:
-        mapped = map_npy(path)
-        super().__init__(mapped.shape, mapped.dtype)
-        self.path = path
-
-    def part(self, box: Box) -> Reader:
-        return self
-
-    def read(self, box: Box) -> Array:
-        return np.asarray(map_npy(self.path)[box])
-
-    def stamp(self, box: Box) -> str:
-        return f"{self.path}:{file_stamp(self.path)}"
-
-
-class DaskSource(Source):
-    """A dask array."""
-
-    is_computed = True
-
-    def __init__(self, array: da.Array) -> None:
-        if np.isnan(array.shape).any():
-            raise InputError(
-                "The dask array's chunks have unknown sizes: call its compute_chunk_sizes() first."
-            )
-        array = array.rechunk([tuple(filter(None, sizes)) or (0,) for sizes in array.chunks])
-        super().__init__(array.shape, array.dtype, [_edges(sizes) for sizes in array.chunks])
-        self._array = array
-
-    @cached_property
-    def _optimized(self) -> da.Array:
-        optimized: da.Array = optimize(self._array)[0]
-        return optimized
-
-    @cached_property
-    def graph(self) -> Mapping[Any, Any]:
-        return dict(self._optimized.__dask_graph__())
-
-    def part(self, box: Box) -> Task:
-        indices = tuple(index for index, _, _ in overlaps(box, self.edges))
-        chunks = List(*(TaskRef((self._optimized.name, *index)) for index in indices))
-        return Task(None, _Chunks, self.shape, self.edges, indices, chunks)
-
-    def stamp(self, box: Box) -> str:
-        return str(self._array.name)
-
-
-class _Chunks:
-    def __init__(
-        self,
-        shape: tuple[int, ...],
-        edges: Sequence[Edges],
-        indices: Sequence[tuple[int, ...]],
-        chunks: Sequence[Any],
-    ) -> None:
-        self._shape, self._edges = shape, edges
-        self._chunks = dict(zip(indices, chunks, strict=True))
-
-    def read(self, box: Box) -> Array:
-        return assemble(box, self._edges, self._chunk)
-
-    def _chunk(self, index: tuple[int, ...]) -> Any:
-        chunk = self._chunks[index]
-        axes = zip(index, self._edges, self._shape, strict=True)
-        declared = tuple(min(edges[at + 1], size) - edges[at] for at, edges, size in axes)
-        if chunk.shape != declared:
-            raise InputError(
-                f"Chunk {index} of the dask array has shape {chunk.shape}, not the {declared} that "
-                "the array declares: correct `chunks` where it is made, as in map_blocks."
-            )
-        return chunk.tocsr() if is_sparse(chunk) and chunk.format != "csc" else chunk
-
-
-def _edges(sizes: Sequence[int]) -> Edges:
-    if len(set(sizes[:-1])) == 1 and sizes[-1] <= sizes[0]:
-        return regular_edges(sum(sizes), sizes[0])
-    return (0, *itertools.accumulate(sizes))

@@ -1,16 +1,13 @@
-"""zarr arrays, read by each task from the store itself."""
+"""zarr arrays, read by each task from the store itself.
 
-import asyncio
-import lzma
+Local chunk files are decoded directly, which halves the cost of reading them.
+"""
+
 import math
-import os
-import re
-import zlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from gzip import BadGzipFile
 from io import FileIO
 from pathlib import Path
 from typing import Any, Literal
@@ -18,22 +15,27 @@ from typing import Any, Literal
 import numcodecs
 import numpy as np
 import zarr
-from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
+from zarr.buffer import default_buffer_prototype
+from zarr.storage import FsspecStore, LocalStore, ZipStore
 
-from hdcov_dask.core.checked_store import check_whole, guarded
+from hdcov_dask.core.checked_store import check_blosc, checked_array
 from hdcov_dask.core.errors import InputError
-from hdcov_dask.core.secrets import without_credentials
+from hdcov_dask.core.identity import digest, file_stamp
+from hdcov_dask.core.secrets import secrets_hidden, without_credentials
 from hdcov_dask.core.types import Array
-from hdcov_dask.matrix.boxes import Box, overlaps, regular_edges
+from hdcov_dask.matrix.boxes import Box, overlaps, regular_edges, whole
 from hdcov_dask.matrix.buffers import LARGEST, borrow
-from hdcov_dask.matrix.sources import Reader, Source, assemble, file_stamp
+from hdcov_dask.matrix.sources import DAMAGE, Part, Source, assemble
+from hdcov_dask.matrix.zarr_listing import (
+    count_missing,
+    count_stored,
+    remote_listing,
+    secrets_of,
+    stored_bytes,
+)
 
 _SMALL_CHUNK = 2**20
 """zarr fetches chunks below this many bytes together, and larger ones one at a time."""
-
-_DAMAGE = (ValueError, RuntimeError, EOFError, BadGzipFile, zlib.error, lzma.LZMAError)
-"""What codecs raise for bytes that they cannot decode, as opposed to a failure to fetch them."""
 
 
 class ZarrSource(Source):
@@ -59,7 +61,7 @@ class ZarrSource(Source):
             self.path = array.store.path.resolve()
         if self._files is None and self.chunk_bytes < _SMALL_CHUNK:
             self.chunks_at_once = zarr.config.get("async.concurrency") or 10
-        self._values = self._array if self._files else guarded(self._array)
+        self._values = checked_array(self._array)
 
     def _check_unchanged(self, given: "zarr.Array[Any]") -> None:
         then, now = ((a.shape, a.chunks, a.dtype.name) for a in (given, self._array))
@@ -75,8 +77,11 @@ class ZarrSource(Source):
             return super().reading_bytes
         return 4 * self.chunk_bytes
 
-    def part(self, box: Box) -> Reader:
+    def part(self, box: Box) -> Part:
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_listing": None}  # which a task does not need
 
     def read(self, box: Box) -> Array:
         # To a machine that does not see the store, all its chunks would look absent.
@@ -85,20 +90,21 @@ class ZarrSource(Source):
                 f"The store {self.path} is gone, or a worker cannot see it: put it on a file "
                 "system that all workers share, or give a URL."
             )
-        if self._files is None and self.chunk_bytes < _SMALL_CHUNK:
-            try:
-                return np.asarray(self._values[box])
-            except _DAMAGE:
-                pass  # it is named below, chunk by chunk
-        return assemble(box, self.edges, self._chunk)
+        if self._files is not None:
+            return assemble(box, self.edges, self._chunk)
+        with secrets_hidden(*secrets_of(self._array.store)):  # before a worker logs the error
+            if self.chunk_bytes < _SMALL_CHUNK:
+                with suppress(*DAMAGE):  # it is named below, chunk by chunk
+                    return np.asarray(self._values[box])
+            return assemble(box, self.edges, self._chunk)
 
     def _chunk(self, index: tuple[int, ...]) -> Array:
         try:
             if self._files is not None:
                 return self._files.read(index)
             return np.asarray(self._values[self._box_of(index)])  # `blocks` would count in shards
-        except _DAMAGE as error:
-            (key,) = self._keys(self._box_of(index))
+        except DAMAGE as error:
+            (key,) = self.keys(self._box_of(index))
             raise InputError(
                 f"Chunk {key} of {self._place} is corrupt ({error}): copy or write it again."
             ) from error
@@ -106,7 +112,7 @@ class ZarrSource(Source):
     def _box_of(self, index: tuple[int, ...]) -> Box:
         return tuple(slice(e[at], e[at + 1]) for at, e in zip(index, self.edges, strict=True))
 
-    def _keys(self, box: Box) -> list[str]:
+    def keys(self, box: Box) -> list[str]:
         """Name the stored objects, chunks or shards, that hold a box."""
         encode = self._array.metadata.encode_chunk_key
         return [encode(index) for index, _, _ in overlaps(box, self._file_edges)]
@@ -115,15 +121,40 @@ class ZarrSource(Source):
     def _place(self) -> str:
         return without_credentials(str(self._array.store_path)).removeprefix("file://")
 
-    def stamp(self, box: Box) -> str:
-        if self.path is None:
-            return self._place
-        files = [self.path / key for key in self._keys(box)] if self.path.is_dir() else [self.path]
-        return f"{self._place}:{[*map(file_stamp, files)]}"
+    @cached_property
+    def _listing(self) -> dict[str, str | None]:
+        return remote_listing(self._array)
+
+    def stamp(self, box: Box) -> str | None:
+        array, keys = self._array, self.keys(box)
+        store = array.store
+        stamps: Sequence[str | bytes | None] = [None]
+        if isinstance(store, LocalStore):
+            stamps = [file_stamp(store.root / array.path / key) for key in keys]
+        elif isinstance(store, ZipStore):
+            stamps = [file_stamp(store.path), array.path]
+        elif isinstance(store, FsspecStore):
+            unlisted = "absent" if None not in self._listing.values() and self._listing else None
+            stamps = [self._place, *(self._listing.get(key, unlisted) for key in keys)]
+        elif "memory://" in str(store):  # also behind a wrapper
+            stamps = stored_bytes(array, keys)
+        metadata = array.metadata.to_buffer_dict(default_buffer_prototype())
+        return None if None in stamps else digest([m.to_bytes() for m in metadata.values()], stamps)
+
+    def glance(self) -> str:
+        if isinstance(self._array.store, FsspecStore):
+            self.__dict__.pop("_listing", None)  # which may be old
+        corners = [(0, size // 2, size - 1) for size in self.shape]
+        boxes = [tuple(slice(at, at + 1) for at in place) for place in zip(*corners, strict=True)]
+        return digest([*map(self.stamp, boxes)])
 
     def count_absent(self) -> int | None:
-        grid = [len(edges) - 1 for edges in self._file_edges]
-        n_stored = count_stored(self._array, grid)
+        array, grid = self._array, [len(edges) - 1 for edges in self._file_edges]
+        if isinstance(array.store, FsspecStore):
+            unlisted = [key for key in self.keys(whole(self.shape)) if key not in self._listing]
+            with secrets_hidden(*secrets_of(array.store)):
+                return count_missing(array, unlisted)
+        n_stored = count_stored(array, grid)
         return None if n_stored is None else math.prod(grid) - n_stored
 
 
@@ -185,7 +216,7 @@ class ChunkFiles:
 
     def _decompress(self, encoded: bytes | memoryview) -> Any:
         if self.compressor.codec_id == "blosc":
-            check_whole(encoded, len(encoded))
+            check_blosc(encoded, len(encoded))
         if self._room and self.compressor.codec_id in ("blosc", "zstd"):
             # These codecs do not tell if they filled less than the buffer, but the mark does.
             out = borrow("decoded", self._room)
@@ -206,59 +237,3 @@ def _read_all(file: FileIO, decoded_size: int) -> bytes | memoryview:
             return buffer[:filled]
         filled += count
     return bytes(buffer) + file.readall()
-
-
-_CHUNK_KEY = re.compile(r"(?:c[./])?(\d+(?:[./]\d+)*)")
-
-
-def count_stored(array: "zarr.Array[Any]", grid: Sequence[int]) -> int | None:
-    """Count the chunks, or shards, of a grid that are there. None if the store does not tell."""
-    try:
-        keys = _keys(array.store, array.path)
-        if keys is None:
-            per_file = math.prod(array.shards or array.chunks) // math.prod(array.chunks)
-            return array.nchunks_initialized // per_file
-        count, is_listed = 0, False
-        for key in keys:
-            count += _is_chunk(key, grid)
-            is_listed |= key in ("zarr.json", ".zarray")
-    except (OSError, NotImplementedError):
-        return None
-    return count if is_listed else None  # a web server may give no listing
-
-
-def _keys(store: Store, path: str) -> Iterable[str] | None:
-    """List the objects under a path, for the kinds of store that are known here."""
-    if isinstance(store, LocalStore):
-        return _files_under(store.root / path)
-    if isinstance(store, FsspecStore):
-        # The store's file system belongs to zarr's event loop, so its twin does the listing.
-        options = store.fs.storage_options | {"asynchronous": False, "skip_instance_cache": True}
-        fs = type(store.fs)(*store.fs.storage_args, **options)
-        folder = f"{store.path.rstrip('/')}/{path}".rstrip("/")
-        return {name.lstrip("/").removeprefix(f"{folder.lstrip('/')}/") for name in fs.find(folder)}
-    if isinstance(store, MemoryStore | ZipStore):
-        prefix = f"{path}/" if path else ""
-
-        async def listed() -> set[str]:
-            return {key.removeprefix(prefix) async for key in store.list_prefix(prefix)}
-
-        with ThreadPoolExecutor(1) as thread:  # in a notebook this thread has a loop already
-            return thread.submit(asyncio.run, listed()).result()
-    return None
-
-
-def _files_under(folder: Path, prefix: str = "") -> Iterator[str]:
-    """Unlike `os.walk`, hold no list of a folder's names, which may be millions."""
-    with os.scandir(folder) as entries:
-        for entry in entries:
-            if entry.is_dir():
-                yield from _files_under(folder / entry.name, f"{prefix}{entry.name}/")
-            elif not entry.is_symlink() or entry.is_file():  # a dangling link reads as absent
-                yield prefix + entry.name
-
-
-def _is_chunk(key: str, grid: Sequence[int]) -> bool:
-    match = _CHUNK_KEY.fullmatch(key)
-    index = match[1].replace("/", ".").split(".") if match else []
-    return len(index) == len(grid) and all(map(int.__lt__, map(int, index), grid))

@@ -1,103 +1,202 @@
-"""ReadOptions whatever the user has as a matrix."""
+"""Whatever the user has, as a `Matrix`: recognise each part, open it, orient it, and join them."""
 
 import math
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-import zarr
-from zarr.abc.store import Store
 
 from hdcov_dask.core.design import MIN_SAMPLES
 from hdcov_dask.core.errors import InputError
 from hdcov_dask.core.options import Data, ReadOptions, SampleDim, as_tuple
-from hdcov_dask.core.secrets import without_credentials
+from hdcov_dask.core.samples import labelled_samples
+from hdcov_dask.core.secrets import secrets_hidden
 from hdcov_dask.matrix import Field, Matrix
-from hdcov_dask.matrix.choose import source_of
-from hdcov_dask.matrix.decoding import MaskCode
-from hdcov_dask.matrix.joining import side_by_side
-from hdcov_dask.matrix.orientation import TURN_IT, Labelled, Orientation, is_positional, to_matrix
-from hdcov_dask.readers import annotated, paths, zarr_stores
-from hdcov_dask.readers.datasets import from_data_array, from_dataset
-from hdcov_dask.readers.tables import is_table, read_frame, read_table
+from hdcov_dask.matrix.features import align
+from hdcov_dask.matrix.joining import side_by_side, stacked
+from hdcov_dask.matrix.orientation import (
+    TURN_IT,
+    Labelled,
+    Orientation,
+    is_positional,
+    to_matrix,
+)
+from hdcov_dask.readers import annotated, arrays, datasets, netcdf, tabular, zarr_stores
+from hdcov_dask.readers.labels import chosen_samples
+from hdcov_dask.readers.places import expand, failure_named, is_url, name_of
+from hdcov_dask.summary import Summary, is_saved_summary
 
 
-def open_matrix(data: Data, opening: ReadOptions) -> Matrix:
+class Reader(Protocol):
+    """The module of one format. It is given an object, a local `Path`, or a URL as text."""
+
+    def recognises(self, thing: Data) -> bool:
+        """Tell by a type or a name whether this is of the format."""
+
+    def open_arrays(self, thing: Data, options: ReadOptions) -> list[Labelled]:
+        """Label the arrays that the options choose, without reading their values."""
+
+
+READERS: Mapping[str, Reader] = {
+    "a table (.csv, .tsv, .txt, .gct, .parquet, .xlsx, DataFrame)": tabular,
+    "a zarr store": zarr_stores,
+    "NetCDF (.nc)": netcdf,
+    "AnnData (.h5ad)": annotated,
+    "a DataArray or Dataset": datasets,
+    "an array (.npy)": arrays,
+}
+"""Each format as an error lists it, with its reader. The first that recognises a thing opens it."""
+
+
+def open_matrix(data: Data, options: ReadOptions) -> Matrix:
     """Find the samples and features of the data. Nothing but labels and tables is read."""
-    parts = parts_of(data, opening)
-    if opening.table_options and not any(map(is_tabular, parts)):
-        raise InputError("Table options were given, but the data is not a table: leave them out.")
-    arrays = _open(parts, opening)
-    if opening.variable is not None and {a.name for a in arrays} != {*as_tuple(opening.variable)}:
+    if isinstance(data, Summary) or is_saved_summary(data):
         raise InputError(
-            f"variable={opening.variable!r} was given, but the data is a single array: "
+            "This is a summary already, and the data itself is needed here. An analysis takes a "
+            "summary as it is, and hd.load_summary opens a saved one."
+        )
+    with secrets_hidden(data, options.storage_options):
+        matrix = _of_groups(data, options) if type(data) is dict else _of_parts(data, options)
+        return _weighted(_with_chosen_samples(replace(matrix, options=options)))
+
+
+def open_alike(data: Data, old: Matrix, sample_dim: SampleDim) -> Matrix:
+    """Open any number of new samples over the features of the old, with the options of those."""
+    options, names = old.options, [*dict.fromkeys(field.name for field in old.fields)]
+    has_names = isinstance(data, xr.Dataset) and set(names) <= set(data.data_vars)
+    is_inherited = sample_dim is None and is_positional(options.sample_dim)
+    alike = replace(
+        options,
+        sample_dim=options.sample_dim if is_inherited else sample_dim,
+        variable=[*map(str, names)] if has_names else options.variable,
+        groups=options.groups if isinstance(options.groups, str) else None,
+    )
+    with secrets_hidden(data, options.storage_options):
+        found = _open(_parts(data, alike), alike)
+        # Should their numbers differ, `stacked` says so.
+        fields = [*old.fields, *old.fields[-1:] * len(found)]
+        orientations = [
+            (sample_dim is None and _beside(array, field)) or array.orient(alike.sample_dim)
+            for array, field in zip(found, fields, strict=False)
+        ]
+        return _joined(found, orientations, least_samples=1)
+
+
+def is_data(candidate: object) -> bool:
+    """Tell a matrix, the path of one or a list of these from labels, or their table's path."""
+    if isinstance(candidate, list | tuple):
+        return bool(candidate) and all(map(is_data, candidate))
+    if isinstance(candidate, str | os.PathLike):
+        path = os.fspath(candidate)
+        return is_url(path) or _reader_of(Path(path).expanduser()) not in (None, tabular)
+    if _reader_of(candidate) is None:
+        return False
+    shape, dtype = getattr(candidate, "shape", None), getattr(candidate, "dtype", None)
+    is_text = isinstance(dtype, np.dtype) and dtype.kind in "OSTU"
+    return shape is None or (len(shape) >= 2 and math.prod(shape[1:]) > 1 and not is_text)
+
+
+def _of_parts(data: Data, options: ReadOptions) -> Matrix:
+    parts = _parts(data, options)
+    if options.table_options and not any(map(tabular.recognises, parts)):
+        raise InputError("Table options were given, but the data is not a table: leave them out.")
+    found = _open(parts, options)
+    if options.variable is not None and {a.name for a in found} != {*as_tuple(options.variable)}:
+        raise InputError(
+            f"variable={options.variable!r} was given, but the data is a single array: "
             "leave it out."
         )
-    first = arrays[0].orient(opening.sample_dim)
-    if first.guessed and _could_be_samples(parts):
+    first = found[0].orient(options.sample_dim)
+    shapes = {getattr(part, "shape", None) for part in parts}
+    if first.guessed and len(parts) >= MIN_SAMPLES and len(shapes) == 1 and None not in shapes:
         raise InputError(
             f"These {len(parts)} arrays could each be a sample, or each a part of the features. "
             "Stack samples with np.stack or xr.concat; for parts, set sample_dim."
         )
-    return _matrix(
-        arrays,
-        [first if array.follows(first) else array.orient(opening.sample_dim) for array in arrays],
-        MIN_SAMPLES,
-    )
+    orientations = [first if a.follows(first) else a.orient(options.sample_dim) for a in found]
+    return _joined(found, orientations, MIN_SAMPLES)
 
 
-def open_alike(data: Data, old: Matrix, opening: ReadOptions, sample_dim: SampleDim) -> Matrix:
-    """Open any number of new samples over the features of the old, whose `opening` is given."""
-    names = [*dict.fromkeys(field.name for field in old.fields)]
-    has_names = isinstance(data, xr.Dataset) and set(names) <= set(data.data_vars)
-    is_inherited = sample_dim is None and is_positional(opening.sample_dim)
-    alike = replace(
-        opening,
-        sample_dim=opening.sample_dim if is_inherited else sample_dim,
-        variable=[*map(str, names)] if has_names else opening.variable,
-        groups=opening.groups if isinstance(opening.groups, str) else None,
-    )
-    arrays = _open(parts_of(data, alike), alike)
-    # Should their numbers differ, `stacked` says so.
-    fields = [*old.fields, *old.fields[-1:] * len(arrays)]
-    orientations = [
-        (sample_dim is None and _beside(array, field)) or array.orient(alike.sample_dim)
-        for array, field in zip(arrays, fields, strict=False)
+def _of_groups(data: dict[Hashable, Data], options: ReadOptions) -> Matrix:
+    """Stack the samples of each group, and keep the groups' names as a coordinate."""
+    if not data or not isinstance(options.groups, str) or options.groups == "sample":
+        raise InputError(
+            "Cannot read a dict without knowing what its keys are. For groups of samples, name "
+            'their coordinate, as in groups="group". For sets of features, give a list.'
+        )
+    matrices = [_of_parts(own, replace(options, groups=None)) for own in data.values()]
+    pairs = [
+        (k, name) for k, own in zip(data, matrices, strict=True) for name in own.samples.values
     ]
-    return _matrix(arrays, orientations, least_samples=1)
+    coords: dict[Hashable, xr.Variable] = {
+        "sample": xr.Variable("sample", [f"{key}/{name}" for key, name in pairs]),
+        options.groups: xr.Variable("sample", np.fromiter((key for key, _ in pairs), object)),
+    }
+    return replace(
+        reduce(stacked, matrices), samples=labelled_samples("sample", len(pairs), coords)
+    )
 
 
-def _open(parts: Sequence[Any], opening: ReadOptions) -> list[Labelled]:
-    arrays = [array for part in parts for array in open_part(part, opening)]
-    code = opening.missing_value
-    if code is None:
-        return arrays
-    mask = MaskCode(code)
-    return [replace(array, decoders=(*array.decoders, mask)) for array in arrays]
+def _parts(data: Any, options: ReadOptions) -> list[Any]:
+    """Return the objects, paths and URLs that split the features, with globs expanded."""
+    if isinstance(data, str | os.PathLike):
+        return expand(os.fspath(data), options.storage_options or {})
+    if not isinstance(data, list | tuple):
+        return [data]
+    if not data or not all(map(_is_part, data)):
+        try:
+            return [np.ma.stack(data) if any(map(np.ma.is_masked, data)) else np.asarray(data)]
+        except ValueError:
+            raise InputError(
+                "The rows differ in length: give every sample every feature."
+            ) from None
+    parts = [part for item in data for part in _parts(item, options)]
+    places = Counter(p.resolve() if isinstance(p, Path) else p for p in parts if _is_place(p))
+    if repeated := [place for place, count in places.items() if count > 1]:
+        raise InputError(f"{repeated[0]} is given twice: list it once.")
+    return parts
 
 
-def _matrix(
-    arrays: Sequence[Labelled], orientations: Sequence[Orientation], least_samples: int
-) -> Matrix:
-    pairs = zip(arrays, orientations, strict=True)
-    matrix = side_by_side([to_matrix(*pair, least_samples) for pair in pairs])
-    if not all(field.size for field in matrix.fields):
-        raise InputError("An array of the data has no features: check how it was selected.")
-    if matrix.n_features < 2:
-        raise InputError(f"At least 2 features are needed, got {matrix.n_features}. {TURN_IT}")
-    return matrix
+def _is_place(item: object) -> bool:
+    return isinstance(item, str | os.PathLike)
 
 
-def _could_be_samples(parts: Sequence[Any]) -> bool:
-    """Tell a list of arrays that NumPy would stack along a new first axis."""
-    shapes = {getattr(part, "shape", None) for part in parts}
-    return len(parts) >= MIN_SAMPLES and len(shapes) == 1 and None not in shapes
+def _is_part(item: object) -> bool:
+    return _is_place(item) or len(getattr(item, "shape", ())) > 1 or is_data(item)
+
+
+def _reader_of(thing: Data) -> Reader | None:
+    return next((reader for reader in READERS.values() if reader.recognises(thing)), None)
+
+
+def _open(parts: Sequence[Any], options: ReadOptions) -> list[Labelled]:
+    found = [array for part in parts for array in _open_part(part, options)]
+    if options.missing_value is None:
+        return found
+    return [replace(a, decoding=(*a.decoding, ("mask", options.missing_value))) for a in found]
+
+
+def _open_part(part: Any, options: ReadOptions) -> list[Labelled]:
+    reader = _reader_of(part)
+    if isinstance(part, Path) and reader is not tabular and not part.exists():
+        raise InputError(f"{part} does not exist: check the path.")
+    if reader is None:
+        what = f"{part} is not a zarr store, nor a file of a known kind"
+        if not _is_place(part):
+            what = f"Cannot read a {type(part).__name__} as data"
+        raise InputError(f"{what}: pass {', or '.join(READERS)}. For several stores, use a glob.")
+    if isinstance(part, str) and reader is zarr_stores and "::" not in part:
+        name = Path(name_of(part))
+        if name.suffix.lower() == ".zip" or _reader_of(name) not in (None, reader):
+            raise InputError(f"Only zarr stores and tables are read from a URL: download {part}.")
+    with failure_named(part):
+        return reader.open_arrays(part, options)
 
 
 def _beside(array: Labelled, field: Field) -> Orientation | None:
@@ -112,86 +211,39 @@ def _beside(array: Labelled, field: Field) -> Orientation | None:
     return Orientation(others, "samples along what is no dimension of the features")
 
 
-def is_data(candidate: object) -> bool:
-    """Tell a matrix, the path of one or a list of these from labels."""
-    if isinstance(candidate, str | os.PathLike):
-        return paths.names_arrays(os.fspath(candidate))
-    if isinstance(candidate, list | tuple):
-        return bool(candidate) and all(map(is_data, candidate))
-    if isinstance(candidate, xr.Dataset | zarr.Group | Store) or annotated.is_anndata(candidate):
-        return True
-    shape, dtype = getattr(candidate, "shape", ()), getattr(candidate, "dtype", None)
-    is_text = isinstance(dtype, np.dtype) and dtype.kind in "OSTU"
-    return len(shape) >= 2 and math.prod(shape[1:]) > 1 and not is_text
+def _joined(
+    found: Sequence[Labelled], orientations: Sequence[Orientation], least_samples: int
+) -> Matrix:
+    pairs = zip(found, orientations, strict=True)
+    matrix = side_by_side([to_matrix(*pair, least_samples) for pair in pairs])
+    if not all(field.size for field in matrix.fields):
+        raise InputError("An array of the data has no features: check how it was selected.")
+    if matrix.n_features < 2:
+        raise InputError(f"At least 2 features are needed, got {matrix.n_features}. {TURN_IT}")
+    return matrix
 
 
-def is_tabular(part: object) -> bool:
-    """Tell a DataFrame or the path of a table."""
-    return isinstance(part, pd.DataFrame) or (isinstance(part, str) and is_table(part))
+def _with_chosen_samples(matrix: Matrix) -> Matrix:
+    options, kept = matrix.options, np.ones(matrix.n_samples, dtype=bool)
+    if options.samples is not None:
+        kept &= chosen_samples(options.samples, matrix.samples, "samples")
+    if options.drop_samples is not None:
+        kept &= ~chosen_samples(options.drop_samples, matrix.samples, "drop_samples")
+    if kept.sum() < MIN_SAMPLES:
+        raise InputError(
+            f"samples and drop_samples leave {kept.sum()} of {len(kept)} samples, and at least "
+            f"{MIN_SAMPLES} are needed: keep more."
+        )
+    # However they were given, a summary can store them as a mask.
+    settled = replace(options, samples=None if kept.all() else kept.tolist(), drop_samples=None)
+    return replace(matrix if kept.all() else matrix.take(np.flatnonzero(kept)), options=settled)
 
 
-def parts_of(data: Any, opening: ReadOptions) -> list[Any]:
-    """Return the objects and paths that split the features, with globs expanded."""
-    if isinstance(data, str | os.PathLike):
-        return paths.expand(os.fspath(data), opening.storage_options or {})
-    if not isinstance(data, list | tuple):
-        return [data]
-    if not data or not all(map(_is_part, data)):
-        return [_from_rows(data)]
-    parts = [part for item in data for part in parts_of(item, opening)]
-    places = Counter(p if paths.is_url(p) else Path(p).resolve() for p in parts if type(p) is str)
-    if repeated := [str(place) for place, count in places.items() if count > 1]:
-        raise InputError(f"{without_credentials(repeated[0])} is given twice: list it once.")
-    return parts
-
-
-def open_part(part: Any, opening: ReadOptions) -> list[Labelled]:
-    """Open the chosen arrays of one object or path."""
-    if is_tabular(part):
-        return [_from_table(part, opening)]
-    if isinstance(part, str):
-        return paths.open_path(part, opening)
-    if isinstance(part, xr.DataArray):
-        return [from_data_array(part)]
-    if isinstance(part, xr.Dataset):
-        return from_dataset(part, opening.variable, opening.sample_dim)
-    if isinstance(part, Store):
-        with paths.failure_named(str(part)):
-            return zarr_stores.from_zarr(zarr.open(part, mode="r"), opening)
-    if isinstance(part, zarr.Array | zarr.Group):
-        return zarr_stores.from_zarr(part, opening)
-    if annotated.is_anndata(part):
-        return annotated.from_memory(part, opening.variable)
-    if isinstance(getattr(part, "dtype", None), np.dtype) and hasattr(part, "shape"):
-        return [Labelled(source_of(part))]
-    raise InputError(
-        f"Cannot read a {type(part).__name__} as data: pass an array, a DataArray, Dataset, "
-        "DataFrame or AnnData, or a path."
-    )
-
-
-def _is_part(item: object) -> bool:
-    return (
-        isinstance(item, str | os.PathLike) or len(getattr(item, "shape", ())) > 1 or is_data(item)
-    )
-
-
-def _from_rows(rows: Any) -> Any:
-    try:
-        return np.ma.stack(rows) if any(map(np.ma.is_masked, rows)) else np.asarray(rows)
-    except ValueError:
-        raise InputError("The rows differ in length: give every sample every feature.") from None
-
-
-def _from_table(part: pd.DataFrame | str, opening: ReadOptions) -> Labelled:
-    options = opening.table
-    side: Any = opening.sample_dim
-    if isinstance(side, list | tuple) and len(side) == 1:
-        side = side[0]
-    shared: dict[str, Any] = {"sample_dim": side, "groups": opening.groups, "options": options}
-    if isinstance(part, str):
-        table = read_table(part, storage_options=opening.storage_options, **shared)
-    else:
-        table = read_frame(part, **shared)
-    orientation = Orientation(("sample",), table.orientation, table.guessed)
-    return replace(from_data_array(table.data), orientation=orientation)
+def _weighted(matrix: Matrix) -> Matrix:
+    if matrix.options.weights is None:
+        return matrix
+    aligned = align(matrix.options.weights, matrix, what="weights")
+    if any(own.dtype.kind not in "biuf" for own in aligned):
+        raise InputError("The weights must be real numbers.")
+    pairs = zip(matrix.fields, aligned, strict=True)
+    return replace(matrix, fields=tuple(replace(field, weights=own) for field, own in pairs))

@@ -10,20 +10,24 @@ import xarray as xr
 import zarr
 from scipy import sparse
 
-from hdcov_dask.core.errors import import_extra
-from hdcov_dask.core.options import Variables
+from hdcov_dask.core.checked_store import checked_group
+from hdcov_dask.core.errors import InputError, import_extra
+from hdcov_dask.core.identity import digest, file_stamp
+from hdcov_dask.core.options import Data, ReadOptions, Variables
+from hdcov_dask.core.secrets import secrets_hidden
 from hdcov_dask.core.types import Array
+from hdcov_dask.matrix.array_objects import source_of
 from hdcov_dask.matrix.boxes import Box, Edges, overlaps, regular_edges, size_of, whole
-from hdcov_dask.matrix.choose import source_of
 from hdcov_dask.matrix.orientation import Labelled
 from hdcov_dask.matrix.sources import (
+    DAMAGE,
     SPARSE_PARTS,
-    Reader,
+    Part,
     Source,
     assemble,
     damage_named,
-    file_stamp,
 )
+from hdcov_dask.matrix.zarr_listing import secrets_of
 from hdcov_dask.matrix.zarr_source import ZarrSource
 from hdcov_dask.readers.datasets import choose
 
@@ -35,12 +39,20 @@ _ENTRIES = 2**20
 _DIMS = ("obs", "var")
 
 
-def is_anndata(data: object) -> bool:
+def recognises(thing: Data) -> bool:
     """Tell without importing anndata."""
-    return any(kind.__name__ == "AnnData" for kind in type(data).__mro__)
+    if isinstance(thing, Path):
+        return thing.suffix.lower() == ".h5ad"
+    return any(kind.__name__ == "AnnData" for kind in type(thing).__mro__)
 
 
-def from_memory(adata: Any, variable: Variables) -> list[Labelled]:
+def open_arrays(thing: Data, options: ReadOptions) -> list[Labelled]:
+    if isinstance(thing, Path):
+        return from_store(thing.resolve(), options.variable)
+    return _from_memory(thing, options.variable)
+
+
+def _from_memory(adata: Any, variable: Variables) -> list[Labelled]:
     """Label X, or the layers that `variable` names."""
 
     def source(name: str) -> Source:
@@ -60,7 +72,7 @@ def from_store(root: Root, variable: Variables) -> list[Labelled]:
     with opened(root) as group:
         keys = {name: f"layers/{name}" for name in group.get("layers", ())}
         keys |= {"X": "X"} if "X" in group else {}
-        obs, var = (anndata_io().read_elem(group[dim]) for dim in _DIMS)
+        obs, var = (anndata_io().read_elem(_checked(group[dim])) for dim in _DIMS)
     return _labelled(keys, variable, lambda name: element_source(root, keys[name]), obs, var)
 
 
@@ -96,6 +108,10 @@ def opened(root: Root) -> Iterator[Any]:
             yield file
 
 
+def _checked(element: Any) -> Any:
+    return checked_group(element) if isinstance(element, zarr.Group) else element
+
+
 def element_source(root: Root, key: str) -> Source:
     """Wrap the matrix under a key, without reading its values."""
     with opened(root) as group:
@@ -115,9 +131,9 @@ class _Dense(Source):
     def __init__(self, path: Path, key: str, element: Any) -> None:
         edges = element.chunks and [*map(regular_edges, element.shape, element.chunks)]
         super().__init__(element.shape, element.dtype, edges)
-        self.path, self._key = path, key
+        self.path, self.watched, self._key = path, path, key
 
-    def part(self, box: Box) -> Reader:
+    def part(self, box: Box) -> Part:
         return self
 
     def read(self, box: Box) -> Array:
@@ -125,7 +141,7 @@ class _Dense(Source):
             return np.asarray(group[self._key][box])
 
     def stamp(self, box: Box) -> str:
-        return f"{self.path}/{self._key}:{file_stamp(self.path)}"
+        return file_stamp(self.path)
 
 
 class _Compressed(Source):
@@ -133,8 +149,9 @@ class _Compressed(Source):
 
     def __init__(self, root: Root, key: str, element: Any) -> None:
         matrix = anndata_io().sparse_dataset(element)
+        self._element = _checked(element) if isinstance(element, zarr.Group) else None
         self._root, self._key, self._axis = root, key, int(matrix.format == "csc")
-        offsets = element["indptr"][...]
+        offsets = _checked(element)["indptr"][...]
         starts = np.flatnonzero(np.diff(offsets[:-1] // _ENTRIES, prepend=-1))
         # Few entries may be spread over many lines, and a chunk must also fit when it is dense.
         if self._axis:
@@ -146,10 +163,10 @@ class _Compressed(Source):
         self._entries = np.diff(offsets[[*edges[self._axis]]])
         self._entry_bytes = self.dtype.itemsize + element["indices"].dtype.itemsize
         if isinstance(root, Path):
-            self.path, self._arrays = root, []
+            self.path, self.watched, self._arrays = root, root, []
         else:
             self._arrays = [ZarrSource(element[part]) for part in SPARSE_PARTS]
-            self.path = self._arrays[0].path
+            self.path, self._store = self._arrays[0].path, root.store
 
     @property
     def chunk_bytes(self) -> int:
@@ -163,7 +180,7 @@ class _Compressed(Source):
     def n_bytes(self) -> int:
         return len(self._entries) * self.chunk_bytes
 
-    def part(self, box: Box) -> Reader:
+    def part(self, box: Box) -> Part:
         return self
 
     def read(self, box: Box) -> Any:
@@ -178,13 +195,26 @@ class _Compressed(Source):
     def _run(self, index: tuple[int, ...]) -> Any:
         sides, edges, at = [*whole(self.shape)], self.edges[self._axis], index[self._axis]
         sides[self._axis] = slice(edges[at], edges[at + 1])
-        with opened(self._root) as group:
-            return anndata_io().sparse_dataset(group[self._key])[tuple(sides)]
+        if self._element is None:
+            with opened(self._root) as group:
+                return anndata_io().sparse_dataset(group[self._key])[tuple(sides)]
+        with secrets_hidden(*secrets_of(self._store)):
+            try:
+                return anndata_io().sparse_dataset(self._element)[tuple(sides)]
+            except DAMAGE as error:
+                raise InputError(
+                    f"The matrix {self._key} of {self._store} is corrupt ({error}): copy or write "
+                    "it again."
+                ) from error
 
-    def stamp(self, box: Box) -> str:
+    def stamp(self, box: Box) -> str | None:
         if isinstance(self._root, Path):
-            return f"{self._root}/{self._key}:{file_stamp(self._root)}"
-        return str([array.stamp(whole(array.shape)) for array in self._arrays])
+            return file_stamp(self._root)
+        stamps = [array.stamp(whole(array.shape)) for array in self._arrays]
+        return None if None in stamps else digest(stamps)
+
+    def glance(self) -> str:
+        return digest(super().glance(), [array.glance() for array in self._arrays])
 
     def count_absent(self) -> int | None:
         counts = [array.count_absent() for array in self._arrays]

@@ -1,20 +1,41 @@
-"""Which variables of a Dataset are the data."""
+"""xarray's objects: which variables are the data, and whether their values need decoding."""
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from hdcov_dask.core.errors import InputError, listing
-from hdcov_dask.core.options import SampleDim, Variables, as_tuple
-from hdcov_dask.core.types import Array
-from hdcov_dask.matrix.choose import source_of
-from hdcov_dask.matrix.decoding import MaskCode, cf_decoders
+from hdcov_dask.core.errors import InputError, listing, warn
+from hdcov_dask.core.options import Data, ReadOptions, SampleDim, Variables, as_tuple
+from hdcov_dask.matrix.array_objects import source_of
+from hdcov_dask.matrix.decoding import MISSING_ALLELE, PADDING, cf_masks, cf_unpacking
 from hdcov_dask.matrix.orientation import USUAL_NAMES, Labelled, check_dtype
+from hdcov_dask.readers.netcdf3 import check_length
 
 _REFERRING_KEYS = ("bounds", "climatology", "grid_mapping", "cell_measures", "ancillary_variables")
+_SCALING = frozenset({"scale_factor", "add_offset"})
+
+GENOTYPES = "call_genotype"
+"""The variable that marks VCF-Zarr, as bio2zarr and sgkit write it."""
+_PLACE = ("variant_contig", "variant_position")
+_INTEGER_FIELDS = ("AD", "ADF", "ADR", "DP", "EC", "GQ", "HQ", "MQ", "PL", "PP", "PQ", "PS")
+"""Those of the VCF specification, which have codes even where xarray has made floats of them."""
+
+
+def recognises(thing: Data) -> bool:
+    return isinstance(thing, xr.DataArray | xr.Dataset | xr.DataTree)
+
+
+def open_arrays(thing: Data, options: ReadOptions) -> list[Labelled]:
+    if isinstance(thing, xr.DataArray):
+        values = _from_variable(thing.name, thing.variable)
+        return [_in_context(values, thing.variable, thing.coords.to_dataset())]
+    dataset = thing.to_dataset() if isinstance(thing, xr.DataTree) else thing
+    return from_dataset(dataset, options.variable, options.sample_dim)
 
 
 def open_lazily(open_with: Callable[..., xr.Dataset]) -> xr.Dataset:
@@ -26,22 +47,46 @@ def open_lazily(open_with: Callable[..., xr.Dataset]) -> xr.Dataset:
         return lazily(decode_times=False)
 
 
-def from_variable(name: Hashable | None, variable: xr.Variable) -> Labelled:
-    """Take a variable as it is. Attributes of packing are there only if it is still packed."""
-    return Labelled(source_of(variable), name, variable.dims, decoders=cf_decoders(variable.attrs))
+def _from_variable(name: Hashable | None, variable: xr.Variable) -> Labelled:
+    """Take the values as they are, unless they are still as a file holds them."""
+    check_dtype(variable.dtype)
+    attrs, encoding = variable.attrs, variable.encoding
+    if attrs.keys() & _SCALING and not _is_packed(name, variable):
+        attrs = {key: value for key, value in attrs.items() if key not in _SCALING}
+    decoding = cf_unpacking(attrs)
+    if "dtype" in encoding:  # which arithmetic drops, while it keeps the attributes
+        is_netcdf = "source" in encoding
+        if is_netcdf and Path(encoding["source"]).is_file():
+            check_length(Path(encoding["source"]))
+        decoding += cf_masks(encoding | attrs, np.dtype(encoding["dtype"]), is_netcdf=is_netcdf)
+    return Labelled(source_of(variable), name, variable.dims, decoding=decoding)
 
 
-def from_data_array(array: xr.DataArray) -> Labelled:
-    """Label a DataArray's values with its coordinates."""
-    values = from_variable(array.name, array.variable)
-    return _in_context(values, array.variable, array.coords.to_dataset())
+def _is_packed(name: Hashable | None, variable: xr.Variable) -> bool:
+    """Tell whether the attributes of packing still hold, since they outlive unpacking by hand."""
+    if "dtype" in variable.encoding:
+        return bool(variable.encoding["dtype"] == variable.dtype)
+    is_whole: bool = variable.dtype.kind != "f"
+    if is_whole:
+        factors = [variable.attrs[key] for key in _SCALING if key in variable.attrs]
+        is_doubtful = all(isinstance(factor, int | np.integer) for factor in factors)
+    else:
+        corner = variable[tuple(slice(16) for _ in variable.dims)].to_numpy()
+        is_doubtful = not np.any(corner[np.isfinite(corner)] % 1)
+    if is_doubtful:
+        warn(
+            f"{name or 'The array'} has a scale_factor or add_offset, and its values could be "
+            f"packed or unpacked. They were taken as {'packed' if is_whole else 'unpacked'}. "
+            "Settle it: unpack them with xr.decode_cf, or remove those attributes."
+        )
+    return is_whole
 
 
 def from_dataset(
     dataset: xr.Dataset,
     variable: Variables,
     sample_dim: SampleDim,
-    opener: Callable[[Hashable, xr.Variable], Labelled] = from_variable,
+    opener: Callable[[Hashable, xr.Variable], Labelled] = _from_variable,
 ) -> list[Labelled]:
     """Label the chosen variables, or the only one that could be meant."""
     names = choose(_candidates(dataset, sample_dim), variable, available=[*dataset.data_vars])
@@ -102,50 +147,23 @@ def _candidates(dataset: xr.Dataset, sample_dim: SampleDim) -> list[Hashable]:
 def _in_context(array: Labelled, variable: xr.Variable, context: xr.Dataset) -> Labelled:
     check_dtype(variable.dtype)  # as decoded: dates are stored as numbers
     array = replace(array, context=context)
-    return as_calls(array, variable.encoding.get("_FillValue")) if is_call(array) else array
+    is_call = str(array.name).startswith("call_") and {"variants", "samples"} <= {*variable.dims}
+    return _as_calls(array, variable.encoding) if is_call else array
 
 
-GENOTYPES = "call_genotype"
-"""The variable that marks VCF-Zarr."""
-
-_MISSING, _PADDING = -1, -2
-_PLACE = ("variant_contig", "variant_position")
-
-
-@dataclass(frozen=True)
-class Dosage:
-    """The number of non-reference alleles in genotype calls, whose last axis is the ploidy.
-
-    `masked` is the code that xarray has turned into NaN, if it has.
-    """
-
-    masked: float = _MISSING
-
-    def __call__(self, calls: Array) -> Array:
-        if calls.dtype.kind == "f":
-            calls = np.nan_to_num(calls, nan=self.masked)
-        dosage = np.zeros_like(calls[..., 0], dtype=np.float32)
-        for alleles in np.moveaxis(calls, -1, 0):
-            dosage += alleles > 0
-            dosage[alleles == _MISSING] = np.nan
-        dosage[calls[..., 0] == _PADDING] = np.nan  # a call with no allele at all
-        return dosage
-
-
-def is_call(array: Labelled) -> bool:
-    """Tell a variable that has a value for each variant in each sample."""
-    return str(array.name).startswith("call_") and {"variants", "samples"} <= set(array.dims or ())
-
-
-def as_calls(array: Labelled, masked: float | None) -> Labelled:
+def _as_calls(array: Labelled, encoding: Mapping[Any, Any]) -> Labelled:
     """Read genotypes as dosages and the codes as missing, and name the samples and variants."""
-    context, dims, decoders = array.context, array.dims or (), array.decoders
+    context, dims, decoding = array.context, array.dims or (), array.decoding
     if "sample_id" in context.variables and "samples" not in context.variables:
         context = context.assign_coords(samples=context.variables["sample_id"].compute())
     context = context.set_coords([name for name in _PLACE if name in context.variables])
     if array.name == GENOTYPES and "ploidy" in dims:
         dims = tuple(None if dim == "ploidy" else dim for dim in dims)
-        decoders = (Dosage(_MISSING if masked is None else float(masked)),)
-    elif array.source.dtype.kind == "i":
-        decoders = (*decoders, MaskCode(_MISSING), MaskCode(_PADDING))
-    return replace(array, dims=dims, context=context, decoders=decoders)
+        masked = encoding.get("_FillValue")
+        decoding = (("dosage", MISSING_ALLELE if masked is None else float(masked)),)
+    elif (
+        np.dtype(encoding.get("dtype", array.source.dtype)).kind == "i"
+        or str(array.name).removeprefix("call_") in _INTEGER_FIELDS
+    ):
+        decoding += (("mask", MISSING_ALLELE), ("mask", PADDING))
+    return replace(array, dims=dims, context=context, decoding=decoding)

@@ -1,23 +1,23 @@
 """The summary: all that the analyses need to know of the data, in O(N^2) numbers."""
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Collection, Hashable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import reduce
 from pathlib import Path
 from typing import Any, TypeGuard, TypeVar, cast
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from hdcov_dask.core.design import MIN_SAMPLES, Design
-from hdcov_dask.core.errors import InputError, check_count
-from hdcov_dask.core.samples import join_samples, numbered_samples, positions_of
+from hdcov_dask.core.errors import InputError, check_count, warn
+from hdcov_dask.core.samples import join_samples, numbered_samples, positions_of, take_samples
 from hdcov_dask.core.storage import StrPath
 from hdcov_dask.core.types import Floats
 from hdcov_dask.maths.gram import centre, is_positive_semidefinite
 from hdcov_dask.summary import stored
 from hdcov_dask.summary.audit import Audit, join_audits, judge_samples
-from hdcov_dask.summary.terms import Origin, Term
+from hdcov_dask.summary.terms import Fingerprint, Grid, Origin, Term
 
 T = TypeVar("T")
 
@@ -26,7 +26,8 @@ T = TypeVar("T")
 class Summary:
     """What one pass leaves of the data. Make one with `summarize` or `Summary.from_gram`.
 
-    Summaries of the same samples over different features add with ``+``.
+    Summaries of the same samples over different features add with ``+``. The same features are
+    refused a second time.
 
     Attributes
     ----------
@@ -48,7 +49,10 @@ class Summary:
     _terms: Mapping[str, Term] = field(default_factory=dict)
     _lost: Mapping[str, str] = field(default_factory=dict)  # term -> the operation that lost it
     _options: Mapping[str, Any] = field(default_factory=dict)  # those that shaped the features
-    _reading: Any = None  # the engine's handle on the data, for a second pass; never stored
+    _design: Design | None = None  # the groups of the pass, by which the audit judges
+    _fingerprints: tuple[Fingerprint, ...] = ()  # of each part of the features, where known
+    _grid: Grid | None = None  # that of the features, which the keys of the terms refer to
+    _data: Any = None  # the engine's handle on the data, for a second pass; never stored
     _memo: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -67,7 +71,7 @@ class Summary:
         return len(self.gram)
 
     @classmethod
-    def from_gram(cls, gram: ArrayLike, n_features: int) -> "Summary":
+    def from_gram(cls, gram: Any, n_features: int) -> "Summary":
         """Make a summary from the N x N matrix ``X @ X.T``, whether or not X was centred.
 
         Examples
@@ -93,7 +97,7 @@ class Summary:
             centred, n_features, samples, Audit(orientation="given as a Gram matrix"), origin
         )
 
-    def select(self, samples: ArrayLike) -> "Summary":
+    def select(self, samples: Collection[Any]) -> "Summary":
         """Return the summary of some samples, given as a boolean mask or as positions.
 
         Terms summed feature by feature (the diagonal and block tests, the kurtosis) cannot be
@@ -101,18 +105,21 @@ class Summary:
         """
         positions = positions_of(samples, self.samples)
         gram = centre(self.gram[np.ix_(positions, positions)])
-        if gram.trace() <= 1e-13 * self.gram.diagonal()[positions].sum():
-            gram[:] = 0  # what is left of identical samples is rounding error
-        # Samples without names keep their positions as names.
-        chosen = self.samples.assign_coords({self.samples.dims[0]: self.samples.variable})[
-            positions
-        ]
+        if gram.trace() <= 1e-10 * self.gram.diagonal()[positions].sum():
+            raise InputError(
+                "The selected samples have no variance, to rounding: they are identical, or a "
+                "huge value in another sample has swamped their differences. Then read the data "
+                "again without it, with drop_samples or missing_value."
+            )
+        chosen = take_samples(self.samples, positions)
+        design = self._design and self._design.select(positions)
         return self._derive(
             "select",
             {key: term.select(positions) for key, term in self._terms.items()},
             gram=gram,
             samples=chosen,
-            audit=judge_samples(self.audit, gram, chosen),
+            audit=judge_samples(self.audit, gram, chosen, design),
+            _design=design,
             _origin=self._origin and self._origin.select(positions, self.gram),
         )
 
@@ -120,7 +127,9 @@ class Summary:
         if not isinstance(other, Summary):
             return NotImplemented
         samples = join_samples(self.samples, other.samples)
-        gram = self.gram + other.gram
+        _check_belong_together(self, other)
+        gram, designs = self.gram + other.gram, [*filter(None, (self._design, other._design))]
+        design = reduce(Design.crossed, designs) if designs else None
         terms: dict[str, Term | None] = dict.fromkeys([*self._terms, *other._terms])
         for key in self._terms.keys() & other._terms.keys():
             terms[key] = self._terms[key].join(other._terms[key])
@@ -130,10 +139,12 @@ class Summary:
             gram=gram,
             n_features=self.n_features + other.n_features,
             samples=samples,
-            audit=judge_samples(join_audits(self.audit, other.audit), gram, samples),
+            audit=judge_samples(join_audits(self.audit, other.audit), gram, samples, design),
             _origin=self._origin and other._origin and self._origin.join(other._origin),
             _options={k: v for k, v in self._options.items() if other._options.get(k) == v},
-            _reading=None,
+            _design=design,
+            _fingerprints=self._fingerprints + other._fingerprints,
+            _data=None,
         )
 
     def __radd__(self, other: int) -> "Summary":
@@ -156,14 +167,11 @@ class Summary:
         The group appears whole or not at all. An earlier summary at `path` is replaced;
         any other file or store only with `overwrite`.
         """
-        contents = stored.Contents(
-            self.gram, self.n_features, self.samples, self.audit,
-            self._origin, self._terms, self._lost, self._options,
-        )  # fmt: skip
+        contents = stored.Contents(*(getattr(self, own.name) for own in fields(self)[:-2]))
         stored.write(contents, path, overwrite=overwrite or is_saved_summary(path))
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_reading": None, "_memo": {}}  # a pickle holds no data
+        return self.__dict__ | {"_data": None, "_memo": {}}  # a pickle holds no data
 
     def __repr__(self) -> str:
         kinds = sorted({key.partition(":")[0] for key in self._terms} - {"moments"})
@@ -234,7 +242,27 @@ def memo(summary: Summary, key: Hashable, compute: Callable[[], T]) -> T:
     return cast("T", summary._memo[key])
 
 
-def _checked_gram(gram: ArrayLike) -> Floats:
+def _check_belong_together(left: Summary, right: Summary) -> None:
+    """Refuse features that would count twice, and warn of those that were scaled differently."""
+    ours, theirs = (
+        {*own, tuple(map(sum, zip(*own, strict=True)))} - {(), (0, 0, 0)}
+        for own in (left._fingerprints, right._fingerprints)
+    )
+    difference = np.abs(left.gram - right.gram).max()
+    if ours & theirs or difference <= 1e-10 * left.gram.diagonal().mean():
+        raise InputError(
+            "Both summaries hold the same features, which would count twice and make every "
+            "p-value wrong: add each part of the data once."
+        )
+    for how in ("standardized", "weighted"):
+        if getattr(left.audit, how) != getattr(right.audit, how):
+            warn(
+                f"One summary is of {how} features and the other is not, so their scales may "
+                "differ and one may decide every result. Unless that is meant, read both alike."
+            )
+
+
+def _checked_gram(gram: Any) -> Floats:
     given = np.asarray(gram)
     if given.dtype.kind not in "iuf" or given.ndim != 2 or len(given) != given.shape[1]:
         raise InputError(

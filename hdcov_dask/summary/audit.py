@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from hdcov_dask.core.design import Design
+from hdcov_dask.core.errors import listing
 from hdcov_dask.core.samples import label_text
 from hdcov_dask.core.types import Floats, Ints
 from hdcov_dask.maths import independence
@@ -31,10 +32,14 @@ class Audit:
         Features with one value in all samples: kept, or dropped under `standardize`.
     n_absent_chunks
         Chunks that the zarr store does not hold, read as its fill value.
+    n_repeated_parts
+        Files or variables whose features are those of another among them.
     standardized, weighted
         Whether features were divided by their standard deviation, and multiplied by weights.
     duplicates
         Pairs of names of identical samples.
+    huge
+        Names of samples with values so large that rounding hides how others differ.
     serial_correlation
         The correlation of neighbouring samples where it is beyond chance, and otherwise None.
     """
@@ -45,9 +50,11 @@ class Audit:
     n_imputed: int = 0
     n_constant: int = 0
     n_absent_chunks: int = 0
+    n_repeated_parts: int = 0
     standardized: bool = False
     weighted: bool = False
     duplicates: tuple[tuple[str, str], ...] = ()
+    huge: tuple[str, ...] = ()
     serial_correlation: float | None = None
 
     @property
@@ -60,6 +67,12 @@ class Audit:
                 f"{self.n_absent_chunks:,}. zarr omits chunks that hold nothing else, so this may "
                 "be harmless; if the store was copied in part, every result is wrong. "
                 "strict=True (--strict) refuses such a store."
+            )
+        if self.n_repeated_parts:
+            doubts.append(
+                f"Parts of the data that hold the same features as another: "
+                f"{self.n_repeated_parts:,}. These count twice, which makes every p-value wrong: "
+                "give each file or variable once."
             )
         if self.n_imputed:
             doubts.append(
@@ -80,6 +93,12 @@ class Audit:
                 f"Samples {first!r} and {second!r} are duplicates{more}. The tests assume "
                 "independent samples and will reject too readily: keep one of each."
             )
+        if self.huge:
+            doubts.append(
+                f"Sample {listing(self.huge)} has values so large that rounding hides how other "
+                "samples differ, if they do. If that is a code for what is missing, pass it as "
+                "missing_value (--missing-value); otherwise use drop_samples (--drop-samples)."
+            )
         if self.serial_correlation is not None:
             doubts.append(
                 f"Neighbouring samples are correlated (r = {self.serial_correlation:.2g}), as in "
@@ -91,12 +110,19 @@ class Audit:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the attributes as plain values that JSON can hold."""
-        return asdict(self) | {"duplicates": [list(pair) for pair in self.duplicates]}
+        return asdict(self) | {
+            "duplicates": [list(pair) for pair in self.duplicates],
+            "huge": [*self.huge],
+        }
 
 
 def audit_from_dict(values: dict[str, Any]) -> Audit:
     """Invert `Audit.to_dict`."""
-    return replace(Audit(**values), duplicates=tuple(map(tuple, values["duplicates"])))
+    return replace(
+        Audit(**values),
+        duplicates=tuple(map(tuple, values["duplicates"])),
+        huge=tuple(values.get("huge", ())),
+    )
 
 
 def join_audits(left: Audit, right: Audit) -> Audit:
@@ -108,16 +134,29 @@ def join_audits(left: Audit, right: Audit) -> Audit:
         n_imputed=left.n_imputed + right.n_imputed,
         n_constant=left.n_constant + right.n_constant,
         n_absent_chunks=left.n_absent_chunks + right.n_absent_chunks,
+        n_repeated_parts=left.n_repeated_parts + right.n_repeated_parts,
         standardized=left.standardized or right.standardized,
         weighted=left.weighted or right.weighted,
+        huge=tuple(dict.fromkeys(left.huge + right.huge)),
     )
 
 
 def judge_samples(
-    audit: Audit, gram: Floats, samples: xr.DataArray, design: Design | None = None
+    audit: Audit,
+    gram: Floats,
+    samples: xr.DataArray,
+    design: Design | None,
+    usual_distance: float | None = None,
 ) -> Audit:
-    """Record what the Gram matrix says of the samples' independence."""
-    names, pairs = samples.to_numpy(), independence.duplicates(gram)
+    """Record what the Gram matrix says of the samples' independence.
+
+    `usual_distance` is the squared distance that features of the typical size give two samples.
+    """
+    names, pairs, huge = samples.to_numpy(), independence.duplicates(gram), audit.huge
+    if pairs and (huge or independence.is_swamped(gram, pairs, usual_distance)):
+        norms = gram.diagonal()
+        is_largest = norms >= min(4 * norms.min(), norms.max())
+        pairs, huge = [], tuple(map(label_text, names[is_largest]))
     design = design or Design.one_group(len(gram))
     correlation = independence.serial_correlation(gram, design)
     if correlation is None and (order := _series_by_series(samples)) is not None:
@@ -125,6 +164,7 @@ def judge_samples(
     return replace(
         audit,
         duplicates=tuple((label_text(names[i]), label_text(names[j])) for i, j in pairs),
+        huge=huge,
         serial_correlation=correlation,
     )
 

@@ -8,17 +8,19 @@ from typing import Any, NamedTuple
 import xarray as xr
 import zarr
 
+from hdcov_dask.core.checked_store import CheckedStore
+from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError
 from hdcov_dask.core.samples import labelled_samples, storable
 from hdcov_dask.core.storage import StrPath, is_zarr, replacing
 from hdcov_dask.core.types import Floats
 from hdcov_dask.summary.audit import Audit, audit_from_dict
-from hdcov_dask.summary.terms import Origin, Term
+from hdcov_dask.summary.terms import MOMENTS, Fingerprint, Grid, Origin, Term
 
 FORMAT = "hdcov_dask.summary"
-VERSION = 1
+VERSION = 2
 
-_OWN_NAMES = ("gram", "origin_products", "sample", "other_sample")
+_OWN_NAMES = ("gram", "origin_products", "audit_codes", "sample", "other_sample")
 
 
 class Contents(NamedTuple):
@@ -32,6 +34,9 @@ class Contents(NamedTuple):
     terms: Mapping[str, Term]
     lost: Mapping[str, str]
     options: Mapping[str, Any]
+    design: Design | None
+    fingerprints: tuple[Fingerprint, ...]
+    grid: Grid | None
 
 
 def is_summary(path: StrPath) -> bool:
@@ -45,10 +50,12 @@ def is_summary(path: StrPath) -> bool:
 
 def write(contents: Contents, path: StrPath, *, overwrite: bool) -> None:
     """Store a summary atomically."""
-    gram, n_features, samples, audit, origin, terms, lost, options = contents
+    gram, n_features, samples, audit, origin, terms, lost, options, design, prints, grid = contents
     variables = {"gram": xr.Variable(("sample", "other_sample"), gram)}
     if origin is not None:
         variables["origin_products"] = xr.Variable("sample", origin.products)
+    if design is not None:
+        variables["audit_codes"] = xr.Variable("sample", design.codes)
     for index, term in enumerate(terms.values()):
         variables |= term.to_variables(f"term{index}")
     stored_as = {
@@ -67,6 +74,8 @@ def write(contents: Contents, path: StrPath, *, overwrite: bool) -> None:
         "terms": [{"key": key, "additive": term.additive} for key, term in terms.items()],
         "lost_terms": dict(lost),
         "reading_options": dict(options),
+        "fingerprints": prints,
+        "grid": grid,
     }
     # Version 2 of zarr's format has a settled way to store text and consolidated metadata.
     with replacing(path, overwrite=overwrite) as scratch:
@@ -79,11 +88,11 @@ def read(path: StrPath) -> Contents:
     if not is_summary(path):
         raise InputError(
             f"{os.fspath(path)} is not a saved summary: give the local path that Summary.save or "
-            "`hdcov summarize` wrote. For data, use hd.summarize."
+            "`hdcov summarize` wrote, copied in full. For data, use hd.summarize."
         )
     folder = Path(path).expanduser()
     group = zarr.open_group(folder, mode="r")
-    if group.attrs["format_version"] != VERSION:
+    if group.attrs["format_version"] not in range(1, VERSION + 1):
         raise InputError(
             f"{os.fspath(path)} has summary format {group.attrs['format_version']}, and this "
             f"release reads up to {VERSION}: upgrade hdcov_dask."
@@ -92,7 +101,8 @@ def read(path: StrPath) -> Contents:
         for name, array in group.arrays():
             if array.nchunks_initialized < array.nchunks:
                 raise FileNotFoundError(f"chunks of {name} are missing")
-        return _contents(xr.open_zarr(folder, chunks=None).load())
+        store = CheckedStore(group.store, group.array_values())
+        return _contents(xr.open_zarr(store, chunks=None).load())
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         raise InputError(
             f"The summary at {os.fspath(path)} is damaged ({error}): copy or compute it again."
@@ -115,7 +125,16 @@ def _contents(dataset: xr.Dataset) -> Contents:
     }
     samples, audit = labelled_samples(dim, len(gram), coords), audit_from_dict(attrs["audit"])
     lost, options = attrs["lost_terms"], attrs["reading_options"]
-    return Contents(gram, attrs["n_features"], samples, audit, origin, terms, lost, options)
+    # Version 1 has no fingerprints or grid, and keeps the groups only with the moments.
+    design = terms[MOMENTS].design if MOMENTS in terms else None
+    if attrs["format_version"] > 1 and "audit_codes" in dataset:
+        design = Design.of(dataset["audit_codes"].to_numpy().tolist())
+    prints = tuple(map(tuple, attrs.get("fingerprints", ())))
+    grid = None if attrs.get("grid") is None else tuple(map(tuple, attrs["grid"]))
+    n_features = attrs["n_features"]
+    return Contents(
+        gram, n_features, samples, audit, origin, terms, lost, options, design, prints, grid
+    )
 
 
 def _stored_name(name: Hashable, index: int, dim: Hashable) -> str:

@@ -1,6 +1,7 @@
 """What a summary holds beside its Gram matrix, and how each piece follows `select` and `+`."""
 
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -12,6 +13,12 @@ from hdcov_dask.maths.gram import centre
 MOMENTS = "moments"
 """The term of every pass. Its sums over features are of s^2, s^4 and k4, where s is the feature's
 variance and k4 its fourth k-statistic, each within groups and pooled by degrees of freedom."""
+
+Fingerprint: TypeAlias = tuple[int, ...]
+"""Sums of a hash over some features. Equal features have equal ones, which add as they do."""
+
+Grid: TypeAlias = tuple[tuple[str, int, str | None], ...]
+"""The name and the length of each dimension of the features, and a digest of any labels."""
 
 _DIMS = {
     "sums": ("{}_sum",),

@@ -18,9 +18,9 @@ from hdcov_dask.core.samples import as_text, narrowed, needs_text
 from hdcov_dask.core.storage import StrPath, check_target, replacing
 from hdcov_dask.core.types import Array
 from hdcov_dask.engine.compute.plan import Slab, Tiling
-from hdcov_dask.engine.reading import open_reading
-from hdcov_dask.engine.schedule.job import Job, progress_bar
+from hdcov_dask.engine.schedule.job import Job
 from hdcov_dask.engine.schedule.local import Step
+from hdcov_dask.engine.schedule.run import progress_bar
 from hdcov_dask.engine.schedule.tasks import SlabReader, in_turn
 from hdcov_dask.engine.summarize import preflight
 from hdcov_dask.matrix import Field, Matrix
@@ -35,8 +35,10 @@ from hdcov_dask.matrix.boxes import (
     whole,
     widest,
 )
-from hdcov_dask.readers.groups import sample_labels
-from hdcov_dask.readers.tables.grid import unused_name
+from hdcov_dask.matrix.decoding import decode
+from hdcov_dask.readers import open_matrix
+from hdcov_dask.readers.labels import sample_labels
+from hdcov_dask.readers.tables import unused_name
 from hdcov_dask.summary.audit import Audit
 
 CHUNK_BYTES = 2**22
@@ -71,8 +73,8 @@ def convert(
     groups
         Labels in any form that `summarize` takes. They become the coordinate "group".
     strict, progress, **reading_options
-        As in `summarize`: `sample_dim`, `variable`, `missing_value`, `storage_options`,
-        `table_options` and `memory_limit`.
+        As in `summarize`: all but those that prepare the features, which are `weights`,
+        `standardize` and `nan_policy`.
 
     Returns
     -------
@@ -85,14 +87,13 @@ def convert(
             "that when the store is analysed."
         )
     check_target(path, overwrite=overwrite)
-    reading = open_reading(data, ReadOptions(groups=groups, **reading_options))
-    matrix = reading.matrix
+    matrix = open_matrix(data, ReadOptions(groups=groups, strict=strict, **reading_options))
     labels = StoreLabels(matrix, None if groups is None else sample_labels(groups, matrix.samples))
     # The copy is whole and has named dimensions, so these doubts cannot be raised later.
-    for doubt in Audit(orientation="", n_absent_chunks=preflight(matrix, strict=strict)).warnings:
+    for doubt in Audit(orientation="", n_absent_chunks=preflight(matrix)).warnings:
         warn(doubt)
     dtypes = [_decoded_dtype(field) for field in matrix.fields]
-    job = Job(reading, output_bytes=_COPIES * matrix.n_samples * max(d.itemsize for d in dtypes))
+    job = Job(matrix, output_bytes=_COPIES * matrix.n_samples * max(d.itemsize for d in dtypes))
     plans = [
         _chunk_and_cuts(tiling, max(1, CHUNK_BYTES // (matrix.n_samples * dtype.itemsize)))
         for tiling, dtype in zip(job.plan.tilings, dtypes, strict=True)
@@ -117,10 +118,10 @@ def convert(
 
 def _decoded_dtype(field: Field) -> np.dtype[Any]:
     (source,), (layout,) = field.sources, field.layouts
-    if not layout.decoders:
+    if not layout.decoding:
         return source.dtype.newbyteorder("=")
     one_feature = shape_of(layout.stored_box(whole([1] * len(field.shape))))
-    decoded = layout.decode(layout.as_matrix(np.zeros(one_feature, source.dtype)))
+    decoded = decode(layout.as_matrix(np.zeros(one_feature, source.dtype)), layout.decoding)
     return np.promote_types(decoded.dtype, np.float32)  # with room for NaN
 
 

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from hdcov_dask.core.options import Data, Groups, ReadOptions
 from hdcov_dask.engine.compute.plan import in_bytes
-from hdcov_dask.engine.compute.structures import Structure
-from hdcov_dask.engine.reading import open_reading
-from hdcov_dask.engine.summarize import distinct, plan_summary
-from hdcov_dask.readers.groups import resolve_groups
+from hdcov_dask.engine.compute.structures import Structure, checked_structures
+from hdcov_dask.engine.summarize import plan_summary
+from hdcov_dask.readers import open_matrix
+from hdcov_dask.readers.labels import resolve_groups
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +29,10 @@ class Inspection:
     memory_limit: int
     reads_per_chunk: int
     staged_bytes: int
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the attributes as plain values that JSON can hold."""
+        return asdict(self)
 
     def __str__(self) -> str:
         chunk = " x ".join(f"{size:,}" for size in self.stored_chunk or ())
@@ -52,12 +56,30 @@ class Inspection:
 def inspect(
     data: Data, *, groups: Groups = None, structures: Sequence[Structure] = (), **options: Any
 ) -> Inspection:
-    """Plan the pass that `summarize` would make with the same options."""
-    for idle in ("strict", "checkpoint", "progress"):
-        options.pop(idle, None)
-    reading = open_reading(data, ReadOptions(groups=groups, **options))
-    matrix = reading.matrix
-    plan = plan_summary(reading, resolve_groups(groups, matrix.samples), distinct(structures)).plan
+    """Plan the pass that `summarize` would make, without reading the values.
+
+    Parameters
+    ----------
+    data, groups, structures, **options
+        As in `summarize`.
+
+    Returns
+    -------
+    Inspection
+        Print it, or use its attributes or ``to_dict()``: the orientation, the slabs, the peak
+        memory, and how often each chunk is read.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hdcov_dask as hd
+    >>> hd.inspect(np.zeros((10, 5000))).orientation
+    'samples along axis 0, by default'
+    """
+    options = {k: v for k, v in options.items() if k not in ("checkpoint", "progress")}
+    matrix = open_matrix(data, ReadOptions(groups=groups, **options))
+    numbered = {str(at): own for at, own in enumerate(checked_structures(structures))}
+    plan = plan_summary(matrix, resolve_groups(groups, matrix.samples), numbered)[0].plan
     source = max(matrix.sources, key=lambda source: source.n_bytes)
     return Inspection(
         orientation=matrix.orientation,

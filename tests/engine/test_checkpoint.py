@@ -19,7 +19,7 @@ import zarr
 
 import hdcov_dask as hd
 from hdcov_dask.engine.schedule import tasks
-from hdcov_dask.engine.schedule.checkpoint import Checkpoint
+from hdcov_dask.engine.schedule.checkpoint import Checkpoint, Identity
 from hdcov_dask.matrix import zarr_source
 from tests.counting import counted
 from tests.processes import Process, Store, assert_same_bits, n_saved
@@ -110,12 +110,12 @@ def test_a_finished_pass_is_not_read_again(store, folder, disk):
 
 def test_a_resumed_pass_stages_only_the_chunks_that_it_needs(folder):
     values = np.random.default_rng(0).normal(size=(40, 200_000)).astype(np.float32)
-    values[3, -1] = np.nan
+    values[3, 150_000] = np.nan
     array, reads = counted(values, (1, 50_000))
     with pytest.raises(hd.InputError, match="missing"):
         hd.summarize(array, memory_limit="8MB", checkpoint=folder)
     assert (len(reads), set(reads.values())) == (160, {1})
-    array[3, -1] = 0
+    array[3, 150_000] = 0
     reads.clear()
     resumed = hd.summarize(array, memory_limit="8MB", checkpoint=folder)
     assert {key[-1] for key in reads} <= {"2", "3"}
@@ -180,11 +180,12 @@ def test_data_that_was_rewritten_in_place_is_refused(store, folder, kind):
 
 def test_a_chunk_that_changes_between_its_read_and_the_save_is_noticed(store, folder, disk):
     def rewrite(chunk):
-        if chunk == 7:
+        if disk.reads[0] and chunk and store.chunk(0).read_bytes() != other:
             store.chunk(0).write_bytes(other)
 
     other, disk.before = store.chunk(1).read_bytes(), rewrite
-    hd.summarize(store.path, checkpoint=folder)
+    with dask.config.set(scheduler="sync"):
+        hd.summarize(store.path, checkpoint=folder)
     with pytest.raises(hd.InputError, match="the data has changed since"):
         hd.summarize(store.path, checkpoint=folder)
 
@@ -203,12 +204,15 @@ def test_a_torn_checkpoint_is_recomputed(store, folder, disk, caplog, kept):
 
 
 def test_no_damaged_byte_gives_other_sums(folder):
+    def identify(version):
+        return Identity("job", str)
+
     file, state = folder / "checkpoint.npz", {"sums": np.arange(2.0), "gram 3": np.eye(2)}
-    Checkpoint(folder, "job", str).save(3, [state])
+    Checkpoint(folder, identify).save(3, [state])
     whole, outcomes = file.read_bytes(), Counter()
     for at in range(len(whole)):
         file.write_bytes(whole[:at] + bytes([whole[at] ^ 0x81]) + whole[at + 1 :])
-        n_batches, total = Checkpoint(folder, "job", str).load()
+        n_batches, total, _ = Checkpoint(folder, identify).load()
         np.testing.assert_equal(total, [state] if n_batches else None)
         outcomes[n_batches] += 1
     assert outcomes.keys() == {0, 3}  # a time of day may be damaged without harm
@@ -219,7 +223,7 @@ def test_no_damaged_byte_gives_other_sums(folder):
     [
         ({"layer": np.ones(3)}, "belongs to another program"),
         ({"layer": np.array([{}])}, "belongs to another program"),
-        ({"header": json.dumps({"format": "hdcov_dask.checkpoint", "format_version": 2})}, "newer"),
+        ({"header": json.dumps({"format": "hdcov_dask.checkpoint", "format_version": 3})}, "newer"),
     ],
 )
 def test_a_file_that_is_not_ours_to_replace_stays(store, folder, arrays, said):

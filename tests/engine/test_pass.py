@@ -16,8 +16,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import hdcov_dask as hd
 from hdcov_dask.core.design import Design
 from hdcov_dask.engine.compute import reductions
-from hdcov_dask.engine.reading import open_reading
 from hdcov_dask.engine.summarize import plan_summary
+from hdcov_dask.readers import open_matrix
 from hdcov_dask.summary import uncentred_gram
 from tests import naive
 from tests.counting import counted
@@ -136,9 +136,9 @@ def test_a_configured_scheduler_is_used():
 def test_graph_is_small_and_carries_no_data(tmp_path):
     path = tmp_path / "x.zarr"
     zarr.create_array(path, shape=(100, 10**8), chunks=(100, 100), dtype="f4")
-    job = plan_summary(open_reading(path, hd.ReadOptions()), Design.one_group(100), [])
+    job = plan_summary(open_matrix(path, hd.ReadOptions()), Design.one_group(100), {})[0]
     assert len(job.plan.slabs) < 200  # for a million chunks
-    assert len(pickle.dumps(next(job.steps(0)).graph)) < 100_000
+    assert len(pickle.dumps(next(job.steps(range(1), job.reductions)).graph)) < 100_000
 
 
 def unaligned(x):

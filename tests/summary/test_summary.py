@@ -108,7 +108,7 @@ def test_saved_summary_opens_here_and_in_xarray(data, tmp_path):
     assert hd.diagonal_test(loaded, groups="group") == hd.diagonal_test(data, groups="group")
 
     opened = xr.open_zarr(path)
-    assert opened.attrs["format_version"] == 1
+    assert opened.attrs["format_version"] == 2
     np.testing.assert_array_equal(opened["gram"], summary.gram)
 
 

@@ -23,7 +23,7 @@ from hdcov_dask.core.types import Floats
 from hdcov_dask.engine.second_pass import cross_products, feature_maps
 from hdcov_dask.maths import components
 from hdcov_dask.maths.components import Dual
-from hdcov_dask.readers.groups import sample_labels
+from hdcov_dask.readers.labels import sample_labels
 from hdcov_dask.summary import Summary, memo
 
 if TYPE_CHECKING:

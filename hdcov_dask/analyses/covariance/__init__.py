@@ -22,8 +22,14 @@ from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, check_between, check_choice, check_count
 from hdcov_dask.core.options import Data, Groups, SampleDim
 from hdcov_dask.core.types import Floats
-from hdcov_dask.engine.compute.structures import Diagonal, Intraclass, Known, Structure
-from hdcov_dask.engine.summarize import distinct
+from hdcov_dask.engine.compute.structures import (
+    Diagonal,
+    Intraclass,
+    Known,
+    Structure,
+    checked_structures,
+    term_key,
+)
 from hdcov_dask.maths.ecdm import pair_means
 from hdcov_dask.maths.scatter import Scatter
 from hdcov_dask.maths.statistics import Statistic, ecdm_known, ecdm_scales, srivastava_diagonal
@@ -227,7 +233,7 @@ def structure_test(
     """
     if isinstance(structure, Diagonal):
         return diagonal_test(data, groups=groups, sample_dim=sample_dim)
-    (structure,) = distinct([structure])
+    (structure,) = checked_structures([structure])
     summary, design = collect(data, sample_dim=sample_dim, groups=groups, structures=[structure])
     refuse_standardized(summary, design, need=f"The {structure.hypothesis} test")
     statistic = _ecdm_statistic(summary, design, structure)
@@ -320,7 +326,9 @@ def _ecdm_statistic(summary: Summary, design: Design, structure: Structure) -> S
         norm_sum = variance * float(scatter.pair_means.norm_sum)
         return _known(scatter, norm_sum, summary.n_features * variance * variance)
     need = f"The {structure.hypothesis} test"
-    term = require_term(summary, structure.key, design, need=need, spelled=repr(structure))
+    term = require_term(
+        summary, term_key(structure, summary), design, need=need, spelled=repr(structure)
+    )
     scatter = pooled_scatter(summary, design)
     if term.gram is not None:
         return _known(scatter, float(pair_means(term.gram, design).norm_sum), float(term.sums[0]))

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from hdcov_dask.core.types import Array, Floats, Ints
 from hdcov_dask.engine.compute.pair_kernels import block_pair_means
 from hdcov_dask.engine.compute.panels import Panel
 from hdcov_dask.engine.compute.reductions import Collector, Reduction, State
-from hdcov_dask.engine.compute.structures import Structure, content_key
+from hdcov_dask.engine.compute.structures import Structure
 from hdcov_dask.maths.ecdm import pair_means
 from hdcov_dask.matrix import Matrix
 from hdcov_dask.matrix.boxes import Box
@@ -40,13 +39,11 @@ class Blocks(Structure):
     def __init__(self, labels: Any) -> None:
         if isinstance(labels, list | tuple):  # or NumPy would spell a NaN among text as "nan"
             labels = np.array(labels, dtype=object)
-        self._labels = labels
+        self._labels, self._given = labels, [labels]
 
-    @cached_property
-    def key(self) -> str:
-        if isinstance(self._labels, str):
-            return content_key(self.hypothesis, self._labels)
-        return content_key(self.hypothesis, _numbered([np.asarray(self._labels)])[0])
+    def _contents(self) -> list[Any]:
+        labels = self._labels
+        return [labels] if isinstance(labels, str) else _numbered([np.asarray(labels)])
 
     def _collector(self, matrix: Matrix, design: Design) -> Collector[Term]:
         if not isinstance(self._labels, str | xr.DataArray) and np.size(self._labels) == 1:
@@ -60,7 +57,7 @@ class Blocks(Structure):
             for own, field in zip(ids, matrix.fields, strict=True)
         )
         per_feature = ids, [np.take(sizes, own) for own in ids]
-        return _BlockCollector(self.key, _BlockScales(design), per_feature, matrix.n_samples)
+        return _BlockCollector(_BlockScales(design), per_feature, matrix.n_samples)
 
 
 def _numbered(labels: Sequence[Array]) -> list[Ints]:

@@ -1,4 +1,4 @@
-"""Compiled loops over a panel: N samples by a few hundred features, in float64."""
+"""Compiled loops and BLAS over a panel: N samples by a few hundred features, in float64."""
 
 import ctypes
 import threading
@@ -71,6 +71,33 @@ def _centre(flat: Array, step: int, panel: Floats) -> tuple[Floats, Floats, Mask
             squares[f] += value * value
     is_finite = np.isfinite(squares)
     return first + shift, squares, is_finite, bool(is_finite.all() and squares.min() > 0)
+
+
+@numba.njit(cache=True)  # too short to be worth releasing the GIL
+def fingerprint(panel: Floats, means: Floats, squares: Floats, scale: Floats) -> Floats:
+    """Add up over the features that vary: three parts of a hash, and the exponents of the squares.
+
+    The hash is of a feature as it is stored, and the sums are of whole numbers below 2^21. So they
+    are exact, whatever the chunks, the order of the features, the weights or the processor.
+    """
+    n, sums = len(panel), np.zeros(5)
+    first, middle, last = panel[0], panel[n // 2], panel[n - 1]
+    bits = (
+        means.view(np.uint64), squares.view(np.uint64),
+        first.view(np.uint64), middle.view(np.uint64), last.view(np.uint64),
+    )  # fmt: skip
+    scaled = (squares * scale * scale).view(np.uint64)
+    for f in range(len(squares)):
+        if squares[f] > 0 and scale[f] > 0:
+            mixed = np.uint64(0)
+            for row in bits:
+                mixed = (mixed ^ row[f]) * np.uint64(0x9E3779B97F4A7C15)
+                mixed ^= mixed >> np.uint64(32)
+            for part in range(3):
+                sums[part] += (mixed >> np.uint64(21 * part)) & np.uint64(2**21 - 1)
+            sums[3] += np.int64(scaled[f] >> np.uint64(52)) - 1023
+            sums[4] += 1
+    return sums
 
 
 @compiled

@@ -5,13 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hdcov_dask.core.errors import InputError, check_choice
-from hdcov_dask.core.samples import label_text
+from hdcov_dask.core.errors import InputError
+from hdcov_dask.core.samples import as_option, label_text
 from hdcov_dask.core.types import Array, Floats, Ints, Mask
-from hdcov_dask.engine.compute.kernels import centre_into
+from hdcov_dask.engine.compute.kernels import centre_into, fingerprint
 from hdcov_dask.matrix import Matrix
 
-NAN_POLICIES = ("raise", "omit", "mean")
 PANELS_A_STRIP = 8
 """Values are decoded this many panels at a time, since each call of xarray costs a millisecond."""
 NARROW_PANEL = 7 * 64
@@ -49,14 +48,29 @@ class Panel:
         How many values each sample lacked in features that others have. None if none did.
     new_values
         Further samples, centred and scaled as `values` are.
+    fingerprint, source_field
+        The sums of `kernels.fingerprint`, and the field of the matrix that they count for.
     """
 
     values: Floats
     means: Floats
     kept: Mask
+    _stored: Array | None = None  # the values before centring, if nothing else was done to them
     counts: dict[str, int] = field(default_factory=dict)
     gaps: Ints | None = None
     new_values: Floats | None = None
+    fingerprint: Floats | None = None
+    source_field: int = 0
+
+    def values_as(self, dtype: type[np.generic], *, centred: bool = True) -> Array:
+        """Return the values for a kernel that wants another type, or their own origin.
+
+        Uncentred values that were neither scaled nor filled in are exactly those of the data.
+        """
+        if centred:
+            return self.values.astype(dtype, copy=False)
+        uncentred = self.values + self.means if self._stored is None else self._stored
+        return np.ascontiguousarray(uncentred, dtype)
 
 
 @dataclass(frozen=True)
@@ -67,21 +81,22 @@ class Preparation:
     nan_policy: str
     standardize: bool
 
-    def __post_init__(self) -> None:
-        check_choice("nan_policy", self.nan_policy, NAN_POLICIES)
-
     def panel(self, given: Array, weights: Array | None, buffer: Floats) -> Panel:
         """Prepare samples x features in `buffer`, which the next panel will overwrite."""
         own, width = given[: self.n_samples], given.shape[1]
         values = buffer[: own.size].reshape(own.shape)
         means, squares, is_finite, is_plain = centre_into(values, own)
-        panel = Panel(values, means, is_finite)
+        panel, is_whole = Panel(values, means, is_finite), is_plain or is_finite.all()
         if not is_plain:
-            if not is_finite.all():
+            if not is_whole:
                 self._repair(panel, own, squares)
             panel.counts["n_constant"] = width - int(np.count_nonzero(squares))
 
         scale = self._scale(panel, squares, weights)
+        factors = np.ones(width) if scale is None else scale
+        panel.fingerprint = fingerprint(values, means, squares, factors)
+        if scale is None and is_whole:
+            panel._stored = own
         if len(given) > self.n_samples:
             panel.new_values = self._centre_new(panel, given[self.n_samples :], scale)
         if scale is not None:
@@ -159,8 +174,9 @@ _MESSAGES = {
     ),
     "missing sample": (
         "Sample {sample} is missing (NaN) at {feature}, and at all features around it. If it is "
-        "missing throughout, leave the sample out. Otherwise drop such features with "
-        'nan_policy="omit", or fill them with nan_policy="mean" (--nan-policy).'
+        "missing throughout, leave the sample out with drop_samples={name!r} (--drop-samples). "
+        'Otherwise drop such features with nan_policy="omit", or fill them with nan_policy="mean" '
+        "(--nan-policy)."
     ),
     "missing new": (
         "New sample {sample} is missing (NaN) at {feature}, which the components use: fill it "
@@ -193,7 +209,9 @@ class BadValue(InputError):
         return BadValue, (self.kind, self.column, self.sample, self.field, self.position)
 
     def __str__(self) -> str:
-        return _MESSAGES[self.kind].format(sample=self.sample, feature=f"feature {self.position}")
+        return _MESSAGES[self.kind].format(
+            sample=self.sample, name=self.sample, feature=f"feature {self.position}"
+        )
 
     def labelled(self, matrix: Matrix) -> InputError:
         """Return the error with the names of the sample and the feature."""
@@ -204,4 +222,6 @@ class BadValue(InputError):
             feature += f" of {' in '.join(places) or f'part {self.field}'}"
         name = matrix.samples.to_numpy()[self.sample]
         sample = repr(str(name)) if isinstance(name, str) else label_text(name)
-        return InputError(_MESSAGES[self.kind].format(sample=sample, feature=feature))
+        return InputError(
+            _MESSAGES[self.kind].format(sample=sample, name=as_option(name), feature=feature)
+        )

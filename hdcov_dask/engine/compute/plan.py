@@ -102,7 +102,7 @@ class Tiling:
             touched = 1 if staged else -(-per_feature * max(read, chunk) // source.chunk_bytes)
             total += copies * per_feature * read + touched * _CHUNK_RECORD
             total += min(touched, source.chunks_at_once) * source.reading_bytes
-            if layout.decoders or self.field.sources[1:]:
+            if layout.decoding or self.field.sources[1:]:
                 total += (
                     32 * per_feature // source.dtype.itemsize * min(read, panel * PANELS_A_STRIP)
                 )

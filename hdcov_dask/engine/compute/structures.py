@@ -1,10 +1,12 @@
-"""What all structures share."""
+"""Hypotheses about the structure of a covariance matrix, and what each needs from the pass.
 
-import hashlib
+Equation numbers are those of Ishii, Yata and Aoshima, "Tests for high-dimensional covariance
+structures under the non-strongly spiked eigenvalue model".
+"""
+
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, ClassVar
 
 import dask.array as da
@@ -14,16 +16,19 @@ import xarray as xr
 from scipy import sparse
 
 from hdcov_dask.core.design import Design
-from hdcov_dask.core.errors import InputError, check_between
+from hdcov_dask.core.errors import InputError, check_between, listing
+from hdcov_dask.core.identity import digest, digest_of_numbers
 from hdcov_dask.core.types import Array, Floats
 from hdcov_dask.engine.compute.kernels import add_products, mirrored
 from hdcov_dask.engine.compute.pair_kernels import feature_pair_means
 from hdcov_dask.engine.compute.panels import Panel, non_negative
 from hdcov_dask.engine.compute.reductions import Collector, Reduction, State
 from hdcov_dask.matrix import Matrix
-from hdcov_dask.matrix.features import align, as_array
+from hdcov_dask.matrix.features import align, as_array, in_feature_order
+from hdcov_dask.matrix.grids import grid_of_values, lies_as
 from hdcov_dask.matrix.sources import is_sparse
-from hdcov_dask.summary.terms import Term
+from hdcov_dask.summary import Summary
+from hdcov_dask.summary.terms import Grid, Term
 
 
 class Structure(ABC):
@@ -31,11 +36,33 @@ class Structure(ABC):
 
     hypothesis: ClassVar[str]
     _arguments: ClassVar[str] = ""
+    _given: Sequence[Any] = ()
+    """Its arrays as they came, with any labels."""
 
     @property
     def key(self) -> str:
-        """The name of its term in a summary. Equal structures have equal keys, in any release."""
-        return self.hypothesis
+        """Its name, which differs with its values, their dimensions and their labels."""
+        return self._key_on(())
+
+    def _key_on(self, grid: Grid | None) -> str:
+        """Return the name of its term in a summary of features on this grid.
+
+        Values that lie as the features do are known by themselves, whether they come with labels
+        or without. Summaries of version 1 have no grid, and know all values so.
+        """
+        contents = self._contents()
+        if not contents:
+            return self.hypothesis
+        if grid is None:  # and these knew a dask array by its name
+            contents = [own.name if isinstance(own, da.Array) else own for own in contents]
+        key = f"{self.hypothesis}:{digest_of_numbers(contents)[:16]}"
+        if grid is None or all(lies_as(values, grid) for values in self._given):
+            return key
+        return f"{key}@{digest([*map(grid_of_values, self._given)])[:16]}"
+
+    def _contents(self) -> list[Any]:
+        """Return the texts and the arrays of numbers that define it."""
+        return []
 
     @abstractmethod
     def _collector(self, matrix: Matrix, design: Design) -> Collector[Term] | None:
@@ -45,19 +72,20 @@ class Structure(ABC):
         return f"hd.{type(self).__name__}({self._arguments})"
 
 
-def content_key(kind: str, *contents: Any) -> str:
-    """Name a term after the values that define it. A dask array stands in by its own name."""
-    digest = hashlib.sha256()
-    for content in contents:
-        if isinstance(content, str | da.Array):
-            digest.update((content if isinstance(content, str) else content.name).encode())
-            continue
-        digest.update(str(content.size).encode())
-        flags: Any = ["external_loop", "buffered", "zerosize_ok"]
-        with np.nditer(content, flags, op_dtypes=["<f8"], order="C", casting="unsafe") as pieces:
-            for piece in pieces:
-                digest.update(np.ascontiguousarray(piece).data)
-    return f"{kind}:{digest.hexdigest()[:16]}"
+def checked_structures(structures: Sequence[Structure]) -> list[Structure]:
+    """Take one structure or several, and refuse anything else."""
+    given: Any = structures if isinstance(structures, list | tuple) else [structures]
+    if others := [item for item in given if not isinstance(item, Structure)]:
+        raise InputError(
+            f"A structure is hd.Diagonal(), hd.Intraclass(), hd.Blocks(labels), "
+            f"hd.Subspaces(bases) or hd.Known(covariance), got {listing(others, 1)}."
+        )
+    return [*given]
+
+
+def term_key(structure: Structure, summary: Summary) -> str:
+    """Return the name under which a summary would hold a structure's term."""
+    return structure._key_on(summary._grid)
 
 
 class Diagonal(Structure):
@@ -66,7 +94,7 @@ class Diagonal(Structure):
     hypothesis = "diagonal"
 
     def _collector(self, matrix: Matrix, design: Design) -> Collector[Term]:
-        return Collector(self.key, _FeatureScales(design))
+        return Collector(_FeatureScales(design))
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +123,7 @@ class Intraclass(Structure):
     hypothesis = "intraclass"
 
     def _collector(self, matrix: Matrix, design: Design) -> Collector[Term]:
-        return Collector(self.key, _RowSums(matrix.n_samples))
+        return Collector(_RowSums(matrix.n_samples))
 
 
 class Subspaces(Structure):
@@ -114,6 +142,7 @@ class Subspaces(Structure):
 
     def __init__(self, bases: Sequence[Any]) -> None:
         given = bases if isinstance(bases, list | tuple) else [bases]
+        self._given = given
         self._bases = [b if isinstance(b, xr.DataArray) else as_array(b) for b in given]
         plain = [basis for basis in self._bases if not isinstance(basis, xr.DataArray)]
         if (
@@ -129,16 +158,15 @@ class Subspaces(Structure):
             columns = np.column_stack(plain).astype(np.float64, copy=False)
             _lengths(columns.T @ columns)
 
-    @cached_property
-    def key(self) -> str:
-        return content_key(self.hypothesis, *map(as_array, self._bases))
+    def _contents(self) -> list[Any]:
+        return [*map(as_array, self._bases)]
 
     def _collector(self, matrix: Matrix, design: Design) -> Collector[Term]:
-        bases = [_columns(basis, matrix) for basis in self._bases]
+        bases = [_columns(basis, matrix) for basis in self._given]
         columns = [
             align(column, matrix, what="basis vectors") for basis in bases for column in basis
         ]
-        return Collector(self.key, _Projections(matrix.n_samples, tuple(map(len, bases))), columns)
+        return Collector(_Projections(matrix.n_samples, tuple(map(len, bases))), columns)
 
 
 def _columns(basis: Any, matrix: Matrix) -> list[Any]:
@@ -148,7 +176,9 @@ def _columns(basis: Any, matrix: Matrix) -> list[Any]:
             return [*basis.transpose(others[0], ...)]
         if len(others) < basis.ndim:
             return [basis]
-        basis = basis.data
+    if (rows := in_feature_order(basis, matrix, what="basis vectors")) is not None:
+        basis = as_array(basis)[rows]
+    basis = as_array(basis)
     if len(basis) != matrix.n_features:
         raise InputError(
             f"A basis has shape {basis.shape}, but there are {matrix.n_features:,} features: give "
@@ -234,23 +264,20 @@ class Known(Structure):
             values = as_array(covariance)
         if values.dtype.kind not in "iuf":
             raise InputError(f"Known takes real numbers, got dtype {values.dtype}.")
-        self._given, self._values = covariance, values
+        self._given, self._values = [covariance], values
         self._scalar = None
         if not values.ndim:
             self._scalar = check_between("A known variance", float(values), 0, np.inf)
         if values.ndim > 1 and not isinstance(covariance, xr.DataArray):
             _check_matrix(values)
 
-    @cached_property
-    def key(self) -> str:
+    def _contents(self) -> list[Any]:
         values = self._values
-        if is_sparse(values):
-            return content_key(self.hypothesis, values.data, values.indices, values.indptr)
-        return content_key(self.hypothesis, values)
+        return [values.data, values.indices, values.indptr] if is_sparse(values) else [values]
 
     def _full_matrix(self, matrix: Matrix) -> Any:
         """Return the p x p matrix, or None if the covariance is diagonal."""
-        values, given, p = self._values, self._given, matrix.n_features
+        values, (given,), p = self._values, self._given, matrix.n_features
         if isinstance(given, xr.DataArray) and values.shape != (p, p):
             return None
         if values.shape in ((), (p,)):
@@ -260,14 +287,20 @@ class Known(Structure):
                 f"The known covariance has shape {values.shape}, but there are {p:,} features: "
                 f"it must be {p:,} x {p:,}, or as many variances. On a grid, give a DataArray."
             )
-        return values
+        rows, columns = (
+            in_feature_order(side, matrix, what="rows and columns of the known covariance")
+            for side in (given, getattr(given, "T", given))
+        )
+        values = values if rows is None else values[rows]
+        return values if columns is None else values[:, columns]
 
     def _collector(self, matrix: Matrix, design: Design) -> Collector[Term] | None:
         if self._scalar is not None or self._full_matrix(matrix) is not None:
             return None
-        given = self._given if isinstance(self._given, xr.DataArray | pd.Series) else self._values
+        (given,) = self._given
+        given = given if isinstance(given, xr.DataArray | pd.Series) else self._values
         variances = align(given, matrix, what="known variances")
-        return Collector(self.key, _WeightedGram(matrix.n_samples), [variances])
+        return Collector(_WeightedGram(matrix.n_samples), [variances])
 
 
 def _check_matrix(values: Any) -> None:

@@ -5,25 +5,27 @@ import io
 import json
 import logging
 import os
+import shutil
 import time
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from hdcov_dask.core.errors import InputError
-from hdcov_dask.core.storage import StrPath, is_zarr
+from hdcov_dask.core.storage import StrPath, is_zarr, replacing
 from hdcov_dask.core.types import Array
 from hdcov_dask.engine.schedule.tasks import Partial
 
 T = TypeVar("T")
 
 FORMAT = "hdcov_dask.checkpoint"
-VERSION = 1
+VERSION = 2
 FILE_NAME = "checkpoint.npz"
 
 _log = logging.getLogger("hdcov_dask")
@@ -32,23 +34,35 @@ _WORK_PER_SAVE = 20
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
 
 
+class Identity(NamedTuple):
+    """What must be the same for two passes to share their partial sums."""
+
+    job: str
+    """A digest of the options, the groups, the structures, the weights and the slabs."""
+    stamp: Callable[[int], str | None]
+    """Text that changes with the data of a batch, or None if only reading it tells."""
+
+
 class Checkpoint:
     """A folder with one file, which is replaced atomically.
 
-    `job` is a digest of the options and the slabs, and `stamp` describes the data of a batch.
+    `identify` is given a version of the format, and returns what that version records of the pass.
     """
 
-    def __init__(self, path: StrPath, job: str, stamp: Callable[[int], str]) -> None:
-        self._folder, self._job, self._stamp = _prepare(path), job, stamp
-        self._digests = [""]  # of the data of the first 0, 1, 2, ... batches
+    def __init__(self, path: StrPath, identify: Callable[[int], Identity]) -> None:
+        self.folder, self._identify = _prepare(path), cache(identify)
         self._n_saved, self._due, self._has_failed = 0, 0.0, False
+        self._digests: dict[int, list[str | None]] = {}
 
-    def load(self) -> tuple[int, Partial | None]:
-        """Return the number of batches that are saved, and their sum."""
+    def load(self) -> tuple[int, Partial | None, bool]:
+        """Return the number of saved batches, their sum, and whether their data is surely the same.
+
+        Where it may not be, only reading it again can tell.
+        """
         try:
-            contents = (self._folder / FILE_NAME).read_bytes()
+            contents = (self.folder / FILE_NAME).read_bytes()
         except FileNotFoundError:
-            return 0, None
+            return 0, None, True
         if _is_whole(contents):
             with np.load(io.BytesIO(contents)) as stored:
                 header = self._checked(stored.get("header"))
@@ -59,16 +73,19 @@ class Checkpoint:
                 for label, values in arrays.items():
                     at, _, name = label.partition(" ")
                     partial[int(at)][name] = values
-                self._n_saved = header["n_batches"]
-                _log.info("Continuing from the checkpoint in %s.", self._folder)
-                return self._n_saved, partial
-        _log.warning("The checkpoint in %s is damaged. Starting anew.", self._folder)
-        return 0, None
+                n_batches = header["n_batches"]
+                now = self._digest(n_batches, header["format_version"])
+                is_certain = now is not None and now == header["data"]
+                self._n_saved = n_batches if is_certain else 0
+                self._digest(n_batches)
+                return n_batches, partial, is_certain
+        _log.warning("The checkpoint in %s is damaged. Starting anew.", self.folder)
+        return 0, None, True
 
-    def stamping(self, steps: Iterable[T]) -> Iterator[T]:
+    def stamping(self, steps: Iterable[T], batches: range) -> Iterator[T]:
         """Stamp each batch before it is read, so that a change during the pass is noticed later."""
-        for number, step in enumerate(steps, self._n_saved + 1):
-            self._digest(number)
+        for number, step in zip(batches, steps, strict=True):
+            self._digest(number + 1)
             yield step
 
     def save_if_due(self, n_batches: int, total: Partial) -> None:
@@ -85,21 +102,21 @@ class Checkpoint:
         header = {
             "format": FORMAT,
             "format_version": VERSION,
-            "job": self._job,
+            "job": self._identify(VERSION).job,
             "data": self._digest(n_batches),
             "n_batches": n_batches,
             "n_states": len(total),
             "arrays": [*arrays],
         }
         try:
-            _replace(self._folder / FILE_NAME, {"header": json.dumps(header), **arrays})
-        except OSError as error:
+            _replace(self.folder / FILE_NAME, {"header": json.dumps(header), **arrays})
+        except (OSError, InputError) as error:
             if not self._has_failed:
                 _log.warning(
                     "Cannot save the checkpoint in %s (%s). The pass goes on, and what was saved "
                     "before stays.",
-                    self._folder,
-                    error.strerror or error,
+                    self.folder,
+                    getattr(error, "strerror", None) or error,
                 )
             self._has_failed = True
         else:
@@ -112,29 +129,32 @@ class Checkpoint:
             header = None
         if not isinstance(header, dict) or header.get("format") != FORMAT:
             raise InputError(
-                f"{self._folder / FILE_NAME} belongs to another program: give another checkpoint "
+                f"{self.folder / FILE_NAME} belongs to another program: give another checkpoint "
                 "path."
             )
         if header["format_version"] > VERSION:
-            raise InputError(f"The checkpoint in {self._folder} needs a newer hdcov_dask: upgrade.")
-        if header["job"] != self._job:
-            raise self._refusal(
+            raise InputError(f"The checkpoint in {self.folder} needs a newer hdcov_dask: upgrade.")
+        if header["job"] != self._identify(header["format_version"]).job:
+            raise self.refusal(
                 "other data or options, or slabs that another memory limit forced: repeat the "
                 "call that wrote it"
             )
-        if header["data"] != self._digest(header["n_batches"]):
-            raise self._refusal("other data, or the data has changed since: use the same data")
         return header
 
-    def _digest(self, n_batches: int) -> str:
-        for batch in range(len(self._digests) - 1, n_batches):
-            text = self._digests[-1] + self._stamp(batch)
-            self._digests.append(hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest())
-        return self._digests[n_batches]
+    def _digest(self, n_batches: int, version: int = VERSION) -> str | None:
+        """Chain the stamps of the first batches. None if one of them has none."""
+        chain = self._digests.setdefault(version, [""])
+        for batch in range(len(chain) - 1, n_batches):
+            before = chain[-1]
+            stamp = None if before is None else self._identify(version).stamp(batch)
+            text = f"{before}{stamp}".encode(errors="backslashreplace")
+            chain.append(None if stamp is None else hashlib.sha256(text).hexdigest())
+        return chain[n_batches]
 
-    def _refusal(self, cause: str) -> InputError:
+    def refusal(self, cause: str) -> InputError:
+        """Return the error for a checkpoint that belongs to another pass."""
         return InputError(
-            f"The checkpoint in {self._folder} is for {cause}, give another checkpoint path, or "
+            f"The checkpoint in {self.folder} is for {cause}, give another checkpoint path, or "
             "delete it to start anew."
         )
 
@@ -147,16 +167,12 @@ def _is_whole(contents: bytes) -> bool:
 
 
 def _replace(path: Path, arrays: dict[str, Any]) -> None:
-    # The name is fixed, so that the next save clears away what a killed process left.
-    scratch = path.with_name(f"{path.name}.part")
-    try:
-        with scratch.open("wb") as file:
-            np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
+    """Clear away what a killed process left, also one of version 1, and save."""
+    path.with_name(f"{path.name}.part").unlink(missing_ok=True)
+    for left in path.parent.glob(f".{path.name}.*"):
+        shutil.rmtree(left, ignore_errors=True)
+    with replacing(path, overwrite=True) as scratch:
+        np.savez(scratch, **arrays)
 
 
 def _prepare(path: StrPath) -> Path:

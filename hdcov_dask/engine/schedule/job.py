@@ -1,50 +1,52 @@
 """One pass over a matrix: its plan, and the dask graphs that carry it out."""
 
-import hashlib
-import itertools
 import logging
 import shutil
-import sys
 import uuid
 from collections import ChainMap
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from dask.optimization import cull
 from dask.task_spec import List, Task, TaskRef
-from tqdm import tqdm
 
 from hdcov_dask.core.errors import WorkerError, listing
-from hdcov_dask.core.storage import StrPath
-from hdcov_dask.engine.compute.panels import BadValue
+from hdcov_dask.engine.compute.panels import Preparation
 from hdcov_dask.engine.compute.plan import Plan, Slab, make_plan, parse_limit
-from hdcov_dask.engine.compute.reductions import Collector
-from hdcov_dask.engine.reading import Reading
+from hdcov_dask.engine.compute.reductions import Collector, Reduction
 from hdcov_dask.engine.schedule import tasks
-from hdcov_dask.engine.schedule.checkpoint import Checkpoint
 from hdcov_dask.engine.schedule.distributed import DistributedScheduler
-from hdcov_dask.engine.schedule.local import Advance, LocalScheduler, Scheduler, Step, active_client
+from hdcov_dask.engine.schedule.local import LocalScheduler, Scheduler, Step, active_client
 from hdcov_dask.engine.schedule.staging import Scratch, StagedSource, scratch_root
-from hdcov_dask.engine.schedule.tasks import Partial, merge
+from hdcov_dask.matrix import Matrix
+from hdcov_dask.matrix.array_objects import source_of
 from hdcov_dask.matrix.boxes import Box, size_of
-from hdcov_dask.matrix.choose import source_of
 from hdcov_dask.matrix.features import clip
 from hdcov_dask.matrix.sources import Source
 
 
 class Job:
-    """A reading, planned for the active scheduler. Making one reads and writes no data."""
+    """A pass, planned for the active scheduler. Making one reads and writes no data."""
 
     def __init__(
-        self, reading: Reading, collectors: Sequence[Collector[Any]] = (), output_bytes: int = 0
+        self,
+        matrix: Matrix,
+        collectors: Sequence[Collector[Any]] = (),
+        output_bytes: int = 0,
+        n_new: int = 0,
     ) -> None:
-        """`output_bytes` is what a task returns for each feature, if it does not reduce them."""
-        self.reading, self.matrix, self.collectors = reading, reading.matrix, collectors
+        """`output_bytes` is what a task returns for each feature, if it does not reduce them.
+
+        The last `n_new` samples are prepared by what the others show of each feature.
+        """
+        self.matrix, self.collectors, options = matrix, collectors, matrix.options
+        self._preparation = Preparation(
+            matrix.n_samples - n_new, options.nan_policy, options.standardize
+        )
         self.reductions = [collector.reduction for collector in collectors]
-        limit = None if reading.memory_limit is None else parse_limit(reading.memory_limit)
+        limit = None if options.memory_limit is None else parse_limit(options.memory_limit)
         client = active_client()
         self.scheduler: Scheduler = (
             LocalScheduler() if client is None else DistributedScheduler(client)
@@ -64,7 +66,7 @@ class Job:
 
         self.scratch: Scratch | None = None
         self._fields, self._token = self.matrix.fields, uuid.uuid4().hex
-        self._weights = reading.weights and [*map(source_of, reading.weights)]
+        self._weights = [source_of(f.weights) for f in matrix.fields if matrix.is_weighted]
         self._values = [[[*map(source_of, v)] for v in c.per_feature] for c in collectors]
 
     def prepare(self) -> list[StagedSource]:
@@ -99,19 +101,18 @@ class Job:
         )
         return [s for field in self._fields for s in field.sources if isinstance(s, StagedSource)]
 
-    def steps(self, first: int) -> Iterator[Step]:
-        """Yield the graph of each batch from `first` on, when it is asked for."""
-        for number, batch in enumerate(self.plan.batches[first:], first):
+    def steps(self, batches: range, reductions: Sequence[Reduction[Any]]) -> Iterator[Step]:
+        """Yield the graph of each of these batches, when it is asked for."""
+        for number in batches:
+            batch = self.plan.batches[number]
             graph, amounts = {}, {}
             for at, slab in enumerate(batch, number * self.plan.batch_size):
                 key = (f"hdcov-slab-{self._token}", at)
                 values = List(*(List(*(_part(v, slab) for v in own)) for own in self._values))
-                graph[key] = Task(
-                    key, tasks.reduce_slab, self.reader(slab), self.reductions, values
-                )
+                graph[key] = Task(key, tasks.reduce_slab, self.reader(slab), reductions, values)
                 amounts[key] = size_of(slab.box)
             key = (f"hdcov-merge-{self._token}", number)
-            graph[key] = Task(key, tasks.merge, self.reductions, List(*map(TaskRef, amounts)))
+            graph[key] = Task(key, tasks.merge, reductions, List(*map(TaskRef, amounts)))
             yield Step(self.complete(graph, [key]), key, amounts)
 
     def reader(self, slab: Slab) -> Task:
@@ -121,121 +122,28 @@ class Job:
             tasks.SlabReader,
             slab.field,
             self.plan.tilings[slab.field].reads(slab.box),
-            self.reading.preparation,
+            self._preparation,
             self.plan.concurrency,
             self._fields[slab.field].part(slab.box),
-            self._weights and _part(self._weights, slab),
+            _part(self._weights, slab) if self._weights else None,
         )
 
     def complete(self, graph: dict[Any, Any], keys: Sequence[Any]) -> dict[Any, Any]:
         """Add to a graph the tasks that make its inputs."""
         sources = [source for field in self._fields for source in field.sources]
-        inputs: Any = [source.graph for source in (*sources, *self._side_sources())]
+        values = [source for own in self._values for by_field in own for source in by_field]
+        inputs: Any = [source.graph for source in (*sources, *self._weights, *values)]
         completed: dict[Any, Any] = cull(ChainMap(graph, *filter(None, inputs)), [*keys])[0]
         return completed
 
-    def digest(self) -> str:
-        """Return what must be the same for two passes to share their partial sums."""
-        preparation = self.reading.preparation
-        facts = (
-            [preparation.n_samples, preparation.nan_policy, preparation.standardize],
-            [[[*map(int, cuts)] for cuts in tiling.cuts] for tiling in self.plan.tilings],
-            [self.plan.batch_size, self._weights is not None],
-            [collector.key for collector in self.collectors],
-        )
-        return hashlib.sha256(repr(facts).encode()).hexdigest()
-
-    def stamp(self, batch: int) -> str:
-        """Return text that changes with any value that a batch reads."""
-        stamps = []
-        for field, box in self.plan.batches[batch]:
-            stamps.append(self.matrix.fields[field].stamp(box))
-            own = self._side_sources()[field :: len(self._fields)]
-            stamps += [source.stamp(clip(box, source.shape)) for source in own]
-        return "\n".join(stamps)
-
-    def _side_sources(self) -> list[Source]:
-        """The weights and the collectors' values, each field by field."""
-        values = [source for own in self._values for by_field in own for source in by_field]
-        return [*(self._weights or ()), *values]
+    @property
+    def side_values(self) -> list[Sequence[Any]]:
+        """The weights and the collectors' values, each with an array for every field."""
+        weights = [[field.weights for field in self.matrix.fields]] * self.matrix.is_weighted
+        return [*weights, *(own for collector in self.collectors for own in collector.per_feature)]
 
 
 def _part(by_field: Sequence[Source], slab: Slab) -> Task:
     source = by_field[slab.field]
     box: Box = clip(slab.box, source.shape)
     return Task(None, tasks.FeatureValues, source.shape, source.part(box))
-
-
-def run(job: Job, *, checkpoint: StrPath | None = None, progress: bool | None = None) -> list[Any]:
-    """Return the finished result of each collector."""
-    try:
-        staged = job.prepare()
-        saved = None if checkpoint is None else Checkpoint(checkpoint, job.digest(), job.stamp)
-        n_done, total = saved.load() if saved else (0, None)
-        if n_done < len(job.plan.batches):
-            _stage(job, staged, n_done, progress)
-            total = _add_batches(job, n_done, total, saved, progress)
-    except BadValue as fault:
-        raise fault.labelled(job.matrix) from None
-    finally:
-        if job.scratch is not None:
-            job.scratch.remove()
-    assert total is not None
-    return [r.finish(state) for r, state in zip(job.reductions, total, strict=True)]
-
-
-def _stage(job: Job, sources: Sequence[StagedSource], n_done: int, progress: bool | None) -> None:
-    needed = None
-    if sources and n_done:
-        slabs = itertools.chain.from_iterable(job.plan.batches[n_done:])
-        needed = {key for slab in slabs for key in job.reader(slab).dependencies}
-    for source in sources:
-        graph, keys = source.graph, [k for k in source.tasks if needed is None or k in needed]
-        steps = (Step(cull(graph, [key])[0], key, {key: 1}) for key in keys)
-        with progress_bar("Staging", " chunks", 0, len(keys), progress) as advance:
-            for _ in job.scheduler.run(
-                steps, wave=len(keys), threads=job.plan.threads, advance=advance
-            ):
-                pass
-        source.mark_filled()
-
-
-def _add_batches(
-    job: Job, n_done: int, total: Partial | None, saved: Checkpoint | None, progress: bool | None
-) -> Partial | None:
-    plan, steps, wave = job.plan, job.steps(n_done), job.plan.wave
-    if saved:
-        # Only a finished wave can be saved, so with a checkpoint it is four slabs a thread.
-        steps, wave = saved.stamping(steps), min(wave, -(-4 * plan.threads // plan.batch_size))
-    n_read = sum(size_of(slab.box) for batch in plan.batches[:n_done] for slab in batch)
-    done = (n_done, total)  # one name, so that an interrupt cannot come between the two
-    with (
-        progress_bar("Reading", " features", n_read, job.matrix.n_features, progress) as advance,
-        closing(job.scheduler.run(steps, wave=wave, threads=plan.threads, advance=advance)) as sums,
-    ):
-        try:
-            for result in sums:
-                parts = [result] if done[1] is None else [done[1], result]
-                done = (done[0] + 1, latest := merge(job.reductions, parts))
-                del parts, result
-                if saved:
-                    saved.save_if_due(done[0], latest)
-        finally:
-            if saved and done[1] is not None:
-                saved.save(done[0], done[1])
-    return done[1]
-
-
-@contextmanager
-def progress_bar(
-    verb: str, unit: str, start: int, total: int, progress: bool | None
-) -> Iterator[Advance]:
-    """Show a bar if asked to, and by default on a terminal once the work has taken a second."""
-    if not (progress or (progress is None and sys.stderr is not None and sys.stderr.isatty())):
-        yield None
-        return
-    delay = 0 if progress else 1
-    with tqdm(
-        desc=verb, unit=unit, unit_scale=True, initial=start, total=total, delay=delay
-    ) as bar:
-        yield bar.update

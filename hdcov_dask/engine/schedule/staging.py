@@ -16,7 +16,7 @@ from hdcov_dask.core.types import Array
 from hdcov_dask.matrix.boxes import Box, Edges, overlaps, whole
 from hdcov_dask.matrix.sources import (
     SPARSE_PARTS,
-    Reader,
+    Part,
     Source,
     assemble,
     is_sparse,
@@ -62,13 +62,13 @@ class StagedSource(Source):
         """Record that `tasks` have been run, so that no part waits for them."""
         self._is_filled = True
 
-    def part(self, box: Box) -> Reader | Task:
+    def part(self, box: Box) -> Part | Task:
         if self._is_filled:
             return self._files
         writes = [TaskRef((self._name, *index)) for index, _, _ in overlaps(box, self.edges)]
         return Task(None, self._files.after, List(*writes))
 
-    def stamp(self, box: Box) -> str:
+    def stamp(self, box: Box) -> str | None:
         return self._source.stamp(box)
 
 
@@ -79,14 +79,14 @@ class _Files:
     def after(self, _writes: object) -> "_Files":
         return self
 
-    def write(self, index: tuple[int, ...], reader: Reader, box: Box) -> None:
-        values: Any = reader.read(box)
+    def write(self, index: tuple[int, ...], part: Part, box: Box) -> None:
+        values: Any = part.read(box)
         if not is_sparse(values):
             np.save(self._path(index), values)
             return
         columns = sparse.csc_array(values)
-        for part in SPARSE_PARTS:
-            np.save(self._path(index, part), getattr(columns, part))
+        for name in SPARSE_PARTS:
+            np.save(self._path(index, name), getattr(columns, name))
 
     def read(self, box: Box) -> Array:
         return assemble(box, self._edges, self._chunk)

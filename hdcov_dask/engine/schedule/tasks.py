@@ -11,6 +11,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from hdcov_dask.core.secrets import is_network_error, is_refusal
 from hdcov_dask.core.types import Array, Floats
 from hdcov_dask.engine.compute.kernels import single_threaded
 from hdcov_dask.engine.compute.panels import (
@@ -21,11 +22,11 @@ from hdcov_dask.engine.compute.panels import (
     even_width,
 )
 from hdcov_dask.engine.compute.reductions import Reduction, State
-from hdcov_dask.matrix import FieldReader
+from hdcov_dask.matrix import FieldPart
 from hdcov_dask.matrix.boxes import Box, relative, shape_of, size_of
 from hdcov_dask.matrix.buffers import borrow
 from hdcov_dask.matrix.features import clip
-from hdcov_dask.matrix.sources import Reader
+from hdcov_dask.matrix.sources import Part
 
 T = TypeVar("T")
 
@@ -42,10 +43,10 @@ class FeatureValues:
     """What a task holds of an array that broadcasts over the features."""
 
     shape: tuple[int, ...]
-    reader: Reader
+    part: Part
 
     def read(self, box: Box) -> Array:
-        return np.broadcast_to(self.reader.read(clip(box, self.shape)), shape_of(box)).ravel()
+        return np.broadcast_to(self.part.read(clip(box, self.shape)), shape_of(box)).ravel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,7 @@ class SlabReader:
     reads: Sequence[Box]
     preparation: Preparation
     concurrency: int
-    data: FieldReader
+    data: FieldPart
     weights: FeatureValues | None
 
     def each_panel(self, box: Box, use: Callable[[Panel, slice], None]) -> None:
@@ -78,10 +79,9 @@ class SlabReader:
                 for at in range(0, strip.shape[1], width):
                     place = slice(start, start + width)
                     own_weights = None if weights is None else weights[place]
-                    use(
-                        self.preparation.panel(strip[:, at : at + width], own_weights, buffer),
-                        place,
-                    )
+                    panel = self.preparation.panel(strip[:, at : at + width], own_weights, buffer)
+                    panel.source_field = self.field
+                    use(panel, place)
                     start += width
         except BadValue as fault:
             inside = np.unravel_index(start + fault.column, shape_of(box))
@@ -116,15 +116,15 @@ def merge(reductions: Sequence[Reduction[Any]], partials: Sequence[Partial]) -> 
         return [reduction.merge(states) for reduction, states in by_reduction]
 
 
-def project_slab(slab: SlabReader, box: Box, coefficients: Floats) -> Floats:
-    """Return combinations of the samples over a slab's grid, with NaN at dropped features."""
-    maps = np.empty((len(coefficients), *shape_of(box)))
+def map_slab(slab: SlabReader, box: Box, kernel: Callable[[Panel], Floats], n_maps: int) -> Floats:
+    """Return the kernel's values for each feature of a slab, on its grid. Dropped ones get NaN."""
+    maps = np.empty((n_maps, *shape_of(box)))
     with _turn(slab.concurrency):
         for read in slab.reads:
-            flat = np.empty((len(coefficients), size_of(read)))
+            flat = np.empty((n_maps, size_of(read)))
 
             def fill(panel: Panel, place: slice, flat: Floats = flat) -> None:
-                flat[:, place] = np.where(panel.kept, coefficients @ panel.values, np.nan)
+                flat[:, place] = np.where(panel.kept, kernel(panel), np.nan)
 
             slab.each_panel(read, fill)
             maps[:, *relative(read, box)] = flat.reshape(-1, *shape_of(read))
@@ -155,12 +155,8 @@ def retried(read: Callable[..., T], *args: Any) -> T:
 def _may_pass(error: Exception) -> bool:
     if _GIVEN_UP in getattr(error, "__notes__", ()):  # or nested retries would multiply
         return False
-    if isinstance(error, OSError):
-        is_refusal = isinstance(error, FileNotFoundError | PermissionError)
-        return not is_refusal and error.errno not in _LASTING
-    # fsspec lets the errors of its optional HTTP clients through, and they are no OSErrors.
-    is_remote = type(error).__module__.startswith(("aiohttp.", "botocore."))
-    return is_remote and getattr(error, "status", None) not in (400, 401, 403, 404)
+    is_failure = isinstance(error, OSError) or is_network_error(error)
+    return is_failure and not is_refusal(error) and getattr(error, "errno", None) not in _LASTING
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hdcov_dask.core.errors import AssumptionWarning, InputError
-from hdcov_dask.readers.groups import read_labels
+from hdcov_dask.readers.labels import read_labels
 from hdcov_dask.readers.tables import assembly, body, text
 from tests.tables import matrix, read, write
 

@@ -1,9 +1,11 @@
 """One label a sample, from wherever the user keeps the labels."""
 
 import os
+import re
 import unicodedata
 from collections.abc import Mapping
 from contextlib import suppress
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +15,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from hdcov_dask.core.design import MIN_SAMPLES, Design
-from hdcov_dask.core.errors import InputError, listing
-from hdcov_dask.core.options import Groups
-from hdcov_dask.core.samples import differing, has_names, label_text
+from hdcov_dask.core.errors import InputError, listing, warn
+from hdcov_dask.core.options import Groups, Selection
+from hdcov_dask.core.samples import are_positions, differing, has_names, label_text
 from hdcov_dask.core.storage import StrPath
-from hdcov_dask.core.types import Array
+from hdcov_dask.core.types import Array, Mask
 from hdcov_dask.matrix.features import look_up
-from hdcov_dask.readers.tables.label_files import read_labels
-from hdcov_dask.readers.tables.names import as_r_name, loose
+from hdcov_dask.readers.tables import as_r_name, loose, read_labels
 
 
 def resolve_groups(groups: Groups, samples: xr.DataArray) -> Design:
@@ -33,7 +34,7 @@ def resolve_groups(groups: Groups, samples: xr.DataArray) -> Design:
     if unlabelled.any():
         raise InputError(
             f"The group label is missing for sample {listing(samples.values[unlabelled])}: "
-            "label every sample, or leave these out."
+            "label every sample, or leave these out with drop_samples (--drop-samples)."
         )
     sizes = np.bincount(codes)
     if sizes.min() < MIN_SAMPLES:
@@ -56,6 +57,33 @@ def sample_labels(groups: Groups, samples: xr.DataArray) -> Array:
     return labels
 
 
+def chosen_samples(selection: Selection, samples: xr.DataArray, option: str) -> Mask:
+    """Mark the samples that names, patterns of names or a mask select. Positions are names too."""
+    given: Any = selection
+    if isinstance(given, str) or not (np.iterable(given) or isinstance(given, xr.DataArray)):
+        given = [given]
+    items = [*(given.to_numpy().ravel() if isinstance(given, xr.DataArray) else given)]
+    if items and all(isinstance(item, bool | np.bool_) for item in items):
+        mask = _labels(given, samples)
+        if mask.shape != samples.shape:
+            raise InputError(f"The mask in {option} has {mask.size} entries, not {samples.size}.")
+        return mask.astype(bool)
+    names = pd.Index([*map(label_text, samples.to_numpy())])
+    chosen = np.zeros(len(names), dtype=bool)
+    for item in items:
+        text = label_text(item)
+        if not has_names(samples) and re.fullmatch(r"-\d+", text):
+            text = str(len(names) + int(text))
+        found = names == text if text in names else [fnmatchcase(name, text) for name in names]
+        if not np.any(found):
+            raise InputError(
+                f"{option} names {text!r}, which matches no sample. The samples are "
+                f"{listing(names)}: check the spelling, and sample_dim."
+            )
+        chosen |= found
+    return chosen
+
+
 def _labels(groups: Groups, samples: xr.DataArray) -> Array:
     if isinstance(groups, str | os.PathLike):
         return _from_name(groups, samples)
@@ -66,8 +94,14 @@ def _labels(groups: Groups, samples: xr.DataArray) -> Array:
             return _over_levels(groups, samples)
         if groups.ndim == 1 and groups.dims[0] in groups.coords:
             groups = groups.to_series()
-    if isinstance(groups, pd.Series) and _is_keyed_by_name(groups, samples):
-        return _by_name(groups, samples.to_numpy())
+    if isinstance(groups, pd.Series) and _has_own_names(groups.index, samples):
+        if has_names(samples):
+            return _by_name(groups, samples.to_numpy())
+        warn(
+            f"The labels are keyed by name ({listing(groups.index[:2])}, ...), but the samples "
+            "have no names to match them with, so they were applied by position. Name the samples "
+            "or, if the order is right, pass plain values."
+        )
     # A list stays one of objects, or NumPy would spell a NaN among strings as "nan".
     return np.asarray(groups, dtype=object if isinstance(groups, list | tuple) else None)
 
@@ -100,9 +134,12 @@ def _over_levels(groups: xr.DataArray, samples: xr.DataArray) -> Array:
     return groups.variable.isel(picks).to_numpy()
 
 
-def _is_keyed_by_name(labels: "pd.Series[Any]", samples: xr.DataArray) -> bool:
-    """Tell whether both sides have names of their own, as opposed to mere positions."""
-    return has_names(samples) and not isinstance(labels.index, pd.RangeIndex)
+def _has_own_names(index: "pd.Index[Any]", samples: xr.DataArray) -> bool:
+    """Tell names from the numbers of rows, which a slice of a table keeps."""
+    if not isinstance(index, pd.RangeIndex):
+        return has_names(samples) or not are_positions(index.to_numpy())
+    is_default = index.start == 0 and index.step == 1
+    return not is_default and bool(pd.Index(samples.to_numpy()).isin(index).all())
 
 
 def _by_name(labels: "pd.Series[Any]", names: Array) -> Array:

@@ -1,0 +1,141 @@
+"""The source for an array object, and for dask's, whose chunks are results of other tasks."""
+
+import itertools
+import os
+import pickle
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import dask.array as da
+import numpy as np
+import xarray as xr
+import zarr
+from dask.base import optimize
+from dask.task_spec import List, Task, TaskRef
+
+from hdcov_dask.core.errors import InputError
+from hdcov_dask.core.identity import digest, file_stamp
+from hdcov_dask.core.types import Array
+from hdcov_dask.matrix.boxes import Box, Edges, overlaps, regular_edges, whole
+from hdcov_dask.matrix.sources import SlicedSource, Source, SparseSource, assemble, is_sparse
+from hdcov_dask.matrix.zarr_source import ZarrSource
+
+
+def source_of(array: Any) -> Source:
+    """Wrap a NumPy, dask, zarr or sparse array, or a variable of xarray, without reading it."""
+    if isinstance(array, xr.Variable):
+        source = _of_variable(array)
+        if isinstance(origin := array.encoding.get("source"), str) and "://" not in origin:
+            source.watched = Path(origin)
+        return source
+    if isinstance(array, da.Array):
+        return DaskSource(array)
+    if isinstance(array, zarr.Array):
+        return ZarrSource(array)
+    if is_sparse(array):
+        if array.ndim != 2:
+            raise InputError("A sparse array must be a matrix: reshape it to samples x features.")
+        return SparseSource(array)
+    return SlicedSource(np.asarray(array) if isinstance(array, np.matrix) else array)
+
+
+def _of_variable(variable: xr.Variable) -> Source:
+    if variable.chunks is not None:
+        return source_of(variable.data)
+    # The encoding describes the file, and so holds only for a variable that was not cut down.
+    encoding, edges = variable.encoding, None
+    preferred = encoding.get("preferred_chunks") or {}
+    if preferred and tuple(encoding.get("original_shape", variable.shape)) == variable.shape:
+        steps = [np.max(preferred.get(dim, size)) for dim, size in variable.sizes.items()]
+        pairs = zip(variable.shape, steps, strict=True)
+        edges = [regular_edges(size, max(1, min(size, int(step)))) for size, step in pairs]
+    return SlicedSource(variable, edges)
+
+
+class DaskSource(Source):
+    """A dask array."""
+
+    is_computed = True
+
+    def __init__(self, array: da.Array) -> None:
+        if np.isnan(array.shape).any():
+            raise InputError(
+                "The dask array's chunks have unknown sizes: call its compute_chunk_sizes() first."
+            )
+        array = array.rechunk([tuple(filter(None, sizes)) or (0,) for sizes in array.chunks])
+        super().__init__(array.shape, array.dtype, [_edges(sizes) for sizes in array.chunks])
+        self._array = array
+
+    @cached_property
+    def _optimized(self) -> da.Array:
+        optimized: da.Array = optimize(self._array)[0]
+        return optimized
+
+    @cached_property
+    def graph(self) -> Mapping[Any, Any]:
+        return dict(self._optimized.__dask_graph__())
+
+    def part(self, box: Box) -> Task:
+        indices = tuple(index for index, _, _ in overlaps(box, self.edges))
+        chunks = List(*(TaskRef((self._optimized.name, *index)) for index in indices))
+        return Task(None, _Chunks, self.shape, self.edges, indices, chunks)
+
+    def stamp(self, box: Box) -> str | None:
+        return self._stamp
+
+    @cached_property
+    def _stamp(self) -> str | None:
+        """dask's name stays when a file is rewritten, so stamp those that the graph mentions."""
+        stamps: list[str | None] = []
+
+        class Search(cloudpickle.Pickler):  # type: ignore[misc]
+            def persistent_id(self, item: object) -> int | None:
+                if isinstance(item, zarr.Array):
+                    stamps.append(ZarrSource(item).stamp(whole(item.shape)))
+                elif isinstance(item, str | Path) and "." in str(item) and os.path.isfile(item):  # noqa: PTH113 (it takes any text)
+                    stamps.append(file_stamp(Path(item)))
+                elif isinstance(item, str) and "://" in item:
+                    stamps.append(None)
+                return 0 if isinstance(item, zarr.Array | np.ndarray) else None
+
+        try:
+            with Path(os.devnull).open("wb") as nowhere:
+                Search(nowhere).dump(self._array)
+        except (TypeError, ValueError, RuntimeError, pickle.PicklingError):
+            return None  # it holds something live, such as an open file
+        return None if None in stamps else digest(self._array.name, sorted(map(str, stamps)))
+
+
+class _Chunks:
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        edges: Sequence[Edges],
+        indices: Sequence[tuple[int, ...]],
+        chunks: Sequence[Any],
+    ) -> None:
+        self._shape, self._edges = shape, edges
+        self._chunks = dict(zip(indices, chunks, strict=True))
+
+    def read(self, box: Box) -> Array:
+        return assemble(box, self._edges, self._chunk)
+
+    def _chunk(self, index: tuple[int, ...]) -> Any:
+        chunk = self._chunks[index]
+        axes = zip(index, self._edges, self._shape, strict=True)
+        declared = tuple(min(edges[at + 1], size) - edges[at] for at, edges, size in axes)
+        if chunk.shape != declared:
+            raise InputError(
+                f"Chunk {index} of the dask array has shape {chunk.shape}, not the {declared} that "
+                "the array declares: correct `chunks` where it is made, as in map_blocks."
+            )
+        return chunk.tocsr() if is_sparse(chunk) and chunk.format != "csc" else chunk
+
+
+def _edges(sizes: Sequence[int]) -> Edges:
+    if len(set(sizes[:-1])) == 1 and sizes[-1] <= sizes[0]:
+        return regular_edges(sum(sizes), sizes[0])
+    return (0, *itertools.accumulate(sizes))
