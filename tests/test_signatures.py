@@ -7,8 +7,6 @@ import pytest
 
 import hdcov_dask as hd
 
-STILL_ARRAYLIKE = {"Summary.from_gram", "Summary.select"}
-
 
 def public_callables():
     for name in hd.__all__:
@@ -18,8 +16,6 @@ def public_callables():
             continue
         for member, method in inspect.getmembers(item, inspect.isroutine):
             is_own = (getattr(method, "__module__", None) or "").startswith("hdcov_dask")
-            if f"{name}.{member}" in STILL_ARRAYLIKE:
-                continue
             if is_own and (member == "__init__" or not member.startswith("_")):
                 yield pytest.param(method, id=f"{name}.{member}")
 

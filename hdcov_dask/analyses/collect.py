@@ -1,7 +1,6 @@
 """Getting a summary for an analysis, from data or from a summary."""
 
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.options import Data, Groups, SampleDim
@@ -24,11 +23,3 @@ def collect(
     if not isinstance(data, Summary):
         data = summarize(data, sample_dim=sample_dim, groups=groups, structures=structures)
     return data, resolve_groups(groups, data.samples)
-
-
-def collect_two(
-    first: Data, second: Data, *, names: tuple[Hashable, Hashable], **options: Any
-) -> tuple[Summary, Design]:
-    """Return the summary of two sets of samples over the same features, and which is which."""
-    summary = summarize(dict(zip(names, (first, second), strict=True)), groups="group", **options)
-    return summary, resolve_groups("group", summary.samples)

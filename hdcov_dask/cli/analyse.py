@@ -205,11 +205,8 @@ def _read_two(inputs: Inputs) -> "hd.Summary":
     if names[0] == names[1]:  # URLs that differ only in the query or the user
         names = [f"{names[0]} (first)", f"{names[1]} (second)"]
     with inputs.running():
-        from hdcov_dask.analyses.collect import collect_two
-
-        summary, design = collect_two(*inputs.paths, names=(names[0], names[1]), **inputs.options)
-    labels = "sample", [names[code] for code in design.codes]
-    return dataclasses.replace(summary, samples=summary.samples.assign_coords(group=labels))
+        groups = dict(zip(names, inputs.paths, strict=True))
+        return hd.summarize(groups, groups="group", **inputs.options)
 
 
 @options.reading_command()

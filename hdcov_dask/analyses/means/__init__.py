@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from hdcov_dask.analyses.collect import collect, collect_two
+from hdcov_dask.analyses.collect import collect
 from hdcov_dask.analyses.means.results import MeanTestResult, PairwiseTest, PairwiseTests
 from hdcov_dask.analyses.resampling import Seed, generator
 from hdcov_dask.analyses.results import Study
@@ -265,8 +265,7 @@ def _collect_groups(data: Any, groups: Any, sample_dim: SampleDim) -> tuple[Summ
             "A summary holds no products with samples outside it, so it cannot be one of two "
             "groups: pass both groups' data, or one summary of all samples with their labels."
         )
-    (one, first), (two, second) = stores.items()
-    return collect_two(first, second, sample_dim=sample_dim, names=(one, two))
+    return collect(dict(stores), sample_dim=sample_dim, groups="group")
 
 
 def _pairs(summary: Summary, design: Design) -> Iterator[Pair]:
