@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import stats
 
 import hdcov_dask as hd
@@ -87,6 +88,37 @@ def test_summary_of_version_1_opens_whole():
     second, fourth = (np.mean([stats.kstat(x[g::2], k, axis=0) for g in (0, 1)]) for k in (2, 4))
     assert result.estimates["kurtosis"] == pytest.approx(fourth / second**2)
     np.testing.assert_allclose(uncentred_gram(summary), x @ x.T)
+
+
+def test_labelled_structures_find_their_terms_under_the_keys_of_version_1(tmp_path):
+    values, dims = stored_data(60).reshape(8, 6, 10), ("time", "lat", "lon")
+    data = xr.DataArray(values, {"lat": np.arange(6) * 10.0}, dims)
+    band = xr.DataArray(np.arange(6) // 3 + 1, {"lat": data["lat"]})
+    full = hd.Known(np.eye(60) * 2 + 0.5)
+    hd.load_summary(STORED / "summary-1-labelled.zarr").save(tmp_path / "saved anew")
+    for path in (STORED / "summary-1-labelled.zarr", tmp_path / "saved anew"):
+        for structure in (hd.Blocks(band), hd.Known(band), hd.Subspaces([band]), full):
+            expected = hd.structure_test(data, structure).statistic
+            assert hd.structure_test(path, structure).statistic == pytest.approx(expected)
+
+
+def test_a_summary_of_version_1_knows_its_groups_and_does_not_add_to_itself():
+    summary = hd.load_summary(STORED / "summary-1.zarr")
+    assert summary._design.codes.tolist() == [0, 1] * 4
+    with pytest.raises(hd.InputError, match="same features"):
+        summary + summary
+
+
+def test_a_checkpoint_of_version_1_is_checked_where_its_stamps_do_not_fit(tmp_path):
+    x, options = stored_data(300_000), {"groups": GROUPS, "structures": stored_structures(300_000)}
+    folder = shutil.copytree(STORED / "checkpoint-1", tmp_path / "checkpoint")
+    np.save(tmp_path / "other.npy", x[:, ::-1])
+    with pytest.raises(hd.InputError, match="other data"):
+        hd.summarize(tmp_path / "other.npy", checkpoint=folder, **options)
+    np.save(tmp_path / "same.npy", x)
+    for _ in range(2):  # the second finds what the first has saved in the newest version
+        resumed = hd.summarize(tmp_path / "same.npy", checkpoint=folder, **options)
+        np.testing.assert_allclose(resumed.gram, hd.summarize(x).gram, 1e-11)
 
 
 def test_checkpoint_of_version_1_is_resumed(tmp_path, monkeypatch):

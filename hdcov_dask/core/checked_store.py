@@ -16,6 +16,7 @@ from zarr.codecs import BloscCodec
 from zarr.storage import StorePath, WrapperStore
 
 _BLOSC_HEADER = 16
+_NO_FILE_IS_LONGER = 2**44
 _CUT = "it is cut short"
 
 
@@ -51,6 +52,8 @@ class CheckedStore(WrapperStore[Store]):
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
+        if isinstance(byte_range, RangeByteRequest) and byte_range.end >= _NO_FILE_IS_LONGER:
+            raise ValueError("its index is damaged")
         found = await super().get(key, prototype, byte_range)
         owner = next((array for path, array in self._arrays.items() if key.startswith(path)), None)
         if found is not None and owner is not None and key[-1].isdigit():

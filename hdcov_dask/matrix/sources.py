@@ -67,6 +67,8 @@ class Source(ABC):
     """The local file or folder that a worker must be able to see."""
     watched: Path | None = None
     """The local file or folder from which the values come, as far as is known."""
+    close: Callable[[], None] | None = None
+    """Closes a file that reading has opened. A later read opens it again."""
 
     def __init__(
         self, shape: Sequence[int], dtype: np.dtype[Any], edges: Sequence[Edges] | None = None

@@ -1,5 +1,6 @@
 """NetCDF files, versions 3 and 4."""
 
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 
@@ -22,9 +23,10 @@ def open_arrays(thing: Data, options: ReadOptions) -> list[Labelled]:
     """xarray decodes the variables, and opens the file again to read."""
     import_extra("netCDF4", "netcdf", "Reading NetCDF")
     check_length(path := thing.resolve())
-    opening = partial(xr.open_dataset, path, engine="netcdf4", cache=False)
-    with datasets.open_lazily(opening) as dataset:
+    with closing(file := xr.backends.NetCDF4DataStore.open(str(path))):
+        dataset = datasets.open_lazily(partial(xr.open_dataset, file, cache=False))
         arrays = datasets.open_arrays(dataset, options)
     for array in arrays:
-        array.source.path = path
+        # HDF5 answers from memory for a file that is still open, even if it has been replaced.
+        array.source.path, array.source.close = path, file.close
     return arrays

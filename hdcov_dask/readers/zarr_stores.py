@@ -1,6 +1,7 @@
 """zarr arrays and groups, with the labels that xarray, AnnData or VCF-Zarr keep beside them."""
 
 import base64
+import re
 import struct
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -46,6 +47,11 @@ def recognises(thing: Data) -> bool:
 def open_arrays(thing: Data, options: ReadOptions) -> list[Labelled]:
     storage = dict(options.storage_options or {}) or None if isinstance(thing, str) else None
     place = None
+    if isinstance(thing, str) and re.search(r"https?://[^?]*\?", thing):
+        raise InputError(
+            f"zarr cannot add the names of chunks to {thing} behind its query. Give the query as "
+            "storage_options={'params': {...}} (--storage-option 'params={...}')."
+        )
     if isinstance(thing, Path) and thing.is_file():
         thing = ZipStore(thing.resolve(), mode="r")
     elif isinstance(thing, Path | str):

@@ -110,8 +110,7 @@ def convert(
             job.prepare()
             _run(job, slabs, targets, progress)
         finally:
-            if job.scratch is not None:
-                job.scratch.remove()
+            job.clean_up()
         zarr.consolidate_metadata(store)
     return matrix.orientation
 

@@ -82,3 +82,46 @@ def test_samples_that_are_merely_close_are_no_duplicates():
     x = noise(8, 500) + 1e6
     x[5] = x[1] + noise(500, seed=1) / 1000
     assert hd.summarize(x).audit.duplicates == ()
+
+
+def test_sums_selections_and_files_keep_the_groups(tmp_path):
+    groups = np.repeat([0, 1], 20)
+    x, y = noise(2, 40, 400) + groups[:, None]
+    first, second = hd.summarize(x, groups=groups), hd.summarize(y, groups=groups)
+    first.select(range(2, 40)).save(tmp_path / "chosen")
+    with pytest.warns(hd.AssumptionWarning, match="Neighbouring"):
+        ungrouped = hd.summarize(y)
+    loaded = hd.load_summary(tmp_path / "chosen")
+    for summary in (first + second, ungrouped + first, loaded, loaded.select(range(36))):
+        assert summary.audit.warnings == ()
+
+
+def test_a_series_is_still_seen_within_the_groups_of_a_sum():
+    x, groups = autoregressive(40, 1000, 0.8), np.repeat([0, 1], 20)
+    with pytest.warns(hd.AssumptionWarning, match="Neighbouring"):
+        first, second = (hd.summarize(half, groups=groups) for half in np.hsplit(x, 2))
+    assert (first + second).select(range(36)).audit.serial_correlation > 0.5
+
+
+@pytest.mark.parametrize("value", [1e9, 1e12, 1e20, 9.97e36])
+@pytest.mark.parametrize("places", [(2, 5), (2, slice(None)), ([0, 2, 3, 5, 7], [1, 2, 3, 4, 5])])
+def test_huge_values_make_no_duplicates(value, places):
+    x = noise(8, 60)
+    x[places] = value
+    with pytest.warns(hd.AssumptionWarning, match="'2'.*missing_value"):
+        summary = hd.summarize(x)
+    for derived in (
+        summary,
+        summary + hd.summarize(noise(8, 60, seed=1)),
+        summary.select(range(7)),
+    ):
+        assert derived.audit.duplicates == ()
+
+
+def test_what_a_huge_value_has_swamped_cannot_be_selected():
+    x = noise(8, 60)
+    x[0, 5] = 1e9
+    with pytest.warns(hd.AssumptionWarning, match="missing_value"):
+        summary = hd.summarize(x)
+    with pytest.raises(hd.InputError, match="drop_samples"):
+        summary.select(range(1, 8))

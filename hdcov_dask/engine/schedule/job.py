@@ -101,6 +101,13 @@ class Job:
         )
         return [s for field in self._fields for s in field.sources if isinstance(s, StagedSource)]
 
+    def clean_up(self) -> None:
+        """Remove the scratch files, and close those of the data."""
+        if self.scratch is not None:
+            self.scratch.remove()
+        for close in filter(None, (source.close for source in self.matrix.sources)):
+            close()
+
     def steps(self, batches: range, reductions: Sequence[Reduction[Any]]) -> Iterator[Step]:
         """Yield the graph of each of these batches, when it is asked for."""
         for number in batches:

@@ -36,8 +36,7 @@ def run(
         except BadValue as fault:
             raise fault.labelled(job.matrix) from None
         finally:
-            if job.scratch is not None:
-                job.scratch.remove()
+            job.clean_up()
     return [r.finish(state) for r, state in zip(job.reductions, total, strict=True)]
 
 
