@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from hdcov_dask.readers.tables import TableOptions, read_table
+from hdcov_dask.core.options import TableOptions
+from hdcov_dask.readers.tables import read_table
 
 SAMPLES = [f"S-{i}" for i in range(1, 9)]
 GENES = [f"gene{j}" for j in range(1, 13)]

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import hdcov_dask as hd
-from hdcov_dask.readers.tables import assembly
+from hdcov_dask.readers import tables
 from hdcov_dask.tools import convert as module
 from hdcov_dask.tools.convert import convert
 from tests.tables import GENES, GROUPS, SAMPLES, VALUES, frame, tall, write
@@ -37,8 +37,8 @@ def stored(path):
 @pytest.mark.parametrize("large", [False, True])
 def test_a_table_becomes_a_labelled_store(tmp_path, monkeypatch, out, table, large):
     if large:
-        monkeypatch.setattr(assembly, "CHUNK_CELLS", 32)
-        monkeypatch.setattr(assembly, "MOST_INDEXED", 5)
+        monkeypatch.setattr(tables, "CHUNK_CELLS", 32)
+        monkeypatch.setattr(tables, "MOST_INDEXED", 5)
     labels = pd.Series(GROUPS, SAMPLES).iloc[::-1].to_csv(header=False)
     path = write(tmp_path, table.to_csv())
     assert "labels match" in convert(path, out, groups=write(tmp_path, labels, "labels.csv"))

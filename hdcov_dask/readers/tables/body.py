@@ -1,25 +1,122 @@
-"""The rows below the header, streamed into numbers and labels. No cell is passed over."""
+"""The rows below the header as numbers and labels. No cell is passed over.
 
-from collections.abc import Iterator
-from itertools import chain, islice
+A batch of rows is split into one long Arrow array and cast at once, so the speed is the same for
+wide tables and for tall ones. Arrow rounds correctly, as `float` does. Only the cells that it does
+not take are looked at one by one.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from hdcov_dask.core.errors import InputError
-from hdcov_dask.core.options import option
-from hdcov_dask.core.types import Floats
-from hdcov_dask.readers.tables.grid import Grid, Side, edge_positions
-from hdcov_dask.readers.tables.layout import Layout
-from hdcov_dask.readers.tables.names import MISSING_LABELS, is_identifier
-from hdcov_dask.readers.tables.numbers import NumberParser
-from hdcov_dask.readers.tables.rows import Row, Strings, is_number_like, strings
-from hdcov_dask.readers.tables.spool import Spool
-
-TILE = 2**15
-"""How many cells are parsed at once: several short rows, or a part of a long one."""
+from hdcov_dask.core.options import TableOptions, option
+from hdcov_dask.core.types import Array, Floats, Mask
+from hdcov_dask.readers.tables import files
+from hdcov_dask.readers.tables.files import SEP, Block, Content, Row, count_newlines, single_rows
+from hdcov_dask.readers.tables.grid import Grid, Side, Spool, edge_positions
+from hdcov_dask.readers.tables.names import (
+    MISSING_LABELS,
+    is_identifier,
+    is_number_like,
+    missing_spellings,
+)
+from hdcov_dask.readers.tables.outline import Outline, find_outline
 
 _MOST_TEXT_COLUMNS = 1000
+
+
+def text_grid(content: Content, options: TableOptions, labels: frozenset[str]) -> Grid:
+    """Read text or a worksheet. A column is numbers throughout, or else text throughout."""
+    outline, blocks = find_outline(content.blocks, options, labels)
+    parser, n_label_rows = _NumberParser(options, content.delimiter), len(outline.label_rows)
+    columns = _Columns(outline, parser, labels)
+    data = (_data_rows(batch, outline, columns.titles, labels) for batch in _batches(blocks))
+    spool = Spool(map(columns.parse, filter(None, data)), outline.width)
+    n_rows = spool.shape[0] + len(outline.label_rows) - n_label_rows
+    if outline.declared_rows not in (None, n_rows):
+        raise InputError(
+            f"The GCT file declares {outline.declared_rows:,} rows of data but has {n_rows:,}: "
+            "copy it again if it was cut short, or else correct its second line."
+        )
+    if not spool.shape[0]:
+        raise InputError(f"There are no rows of data below line {outline.line}.")
+    parser.check_marks()
+    grid = columns.grid(spool)
+    if outline.header is None:
+        grid.notes.append("no header")
+    if max(content.legacy_lines, default=0) >= outline.line:
+        grid.notes.append(
+            "names that are not UTF-8 were read as Windows-1252; if they look wrong, name the "
+            f"encoding, as in {option('encoding', 'cp1251')}"
+        )
+    return grid
+
+
+def _batches(blocks: Iterator[Block]) -> Iterator[list[Block]]:
+    """Gather small blocks, such as the rows of a worksheet."""
+    batch, size = [], 0
+    for block in blocks:
+        batch.append(block)
+        if (size := size + len(block[1])) >= files.PIECE // 2:
+            yield batch
+            batch, size = [], 0
+    yield batch
+
+
+def _data_rows(
+    batch: list[Block], outline: Outline, titles: Array, labels: frozenset[str]
+) -> list[Block]:
+    """Drop blank rows and comments, refuse ragged rows, and set rows of labels aside."""
+    joined = "\n".join(text for _, text in batch)
+    if _is_regular(joined, outline.width) and not any(label in joined for label in labels):
+        return batch
+    data, at = [], outline.name_column or 0
+    for line, text in single_rows(batch):
+        if text.count(SEP) + 1 != outline.width or not text.lstrip("\0 -+.")[:1].isalnum():
+            row = Row(line, text)
+            is_full = row.width == outline.width
+            if not row.extent or (row.is_comment() and (not is_full or row.extent == 1)):
+                continue
+            if not is_full:
+                raise _ragged(row, titles)
+        if labels and (name := text.split(SEP, at + 1)[at].strip()) in labels:
+            outline.label_rows.append((name, text))
+        else:
+            data.append((line, text))
+    return data
+
+
+def _is_regular(text: str, width: int) -> bool:
+    """Tell quickly that many rows all have `width` cells, and that none is blank or a comment."""
+    if "\n" not in text:
+        return False
+    raw = np.frombuffer(f"\n{text}\n".encode(), np.uint8)
+    newlines, gaps = np.flatnonzero(raw == ord("\n")), np.flatnonzero(raw == ord(SEP))
+    is_full = np.diff(np.searchsorted(gaps, newlines)) == width - 1
+    return bool(is_full.all()) and raw[newlines[:-1] + 1].tobytes().replace(b"-", b"0").isalnum()
+
+
+def _ragged(row: Row, titles: Array) -> InputError:
+    width, cells = len(titles), row.cells(len(titles) + 1)
+    start = f"Line {row.line} ({cells[0][:40]!r}) has {row.width:,} cells, not {width:,}"
+    if row.width > width:
+        return InputError(
+            f"{start}: column {width + 1} holds {cells[-1][:40]!r}. Put quotation marks "
+            "around any cell that contains the delimiter, or remove the extra cells."
+        )
+    title = titles[row.width]
+    return InputError(
+        f"{start}: it ends at {cells[-1][:40]!r}, before column {row.width + 1}"
+        f"{f' ({title!r})' if title else ''}. If the file was cut short, copy it again; "
+        "otherwise complete or remove the line."
+    )
 
 
 class _Cell(NamedTuple):
@@ -28,163 +125,229 @@ class _Cell(NamedTuple):
     text: str
 
 
-def read_body(
-    layout: Layout, rows: Iterator[Row], parser: NumberParser, labels: frozenset[str]
-) -> Grid:
-    """Read the rows of data. A column is numbers throughout, or else text throughout."""
-    body = _Body(layout, parser, labels)
-    spool = Spool(map(body.parse, body.batches(rows)), layout.width)
-    if not spool.shape[0]:
-        raise InputError(f"There are no rows of data below line {layout.line}.")
-    parser.check_marks()
-    return body.grid(spool)
+class _Columns:
+    """Sorts the columns into numbers and text as the rows go by, and keeps the text."""
 
-
-class _Body:
-    def __init__(self, layout: Layout, parser: NumberParser, labels: frozenset[str]) -> None:
-        self._layout, self._parser, self._labels = layout, parser, labels
-        self._n_rows = 0
-        self._has_numbers = np.zeros(layout.width, dtype=bool)
-        known = {*layout.label_columns, *({layout.name_column} - {None})}
-        if layout.header is not None:
-            known.update(j for j, title in enumerate(layout.header) if title in labels)
-            # Numeric identifiers, such as Entrez's, may follow the names or come last.
-            edges = [j for j in edge_positions(layout.width) if j > 0]
-            known.update(j for j in edges if is_identifier(layout.header[j]))
-        self._texts: dict[int, list[Strings]] = {j: [] for j in known if j is not None}
+    def __init__(self, outline: Outline, parser: "_NumberParser", labels: frozenset[str]) -> None:
+        self._outline, self._parser, self._n_rows = outline, parser, 0
+        self.titles = self._row(outline.header or SEP * outline.width)
+        self._has_numbers = np.zeros(outline.width, dtype=bool)
+        known = {outline.name_column, *outline.label_columns}
+        for label in labels - {""}:
+            known.update(np.flatnonzero(self.titles == label).tolist())
+        # Numeric identifiers, such as Entrez's, may follow the names or come last.
+        known.update(j for j in edge_positions(outline.width)[1:] if is_identifier(self.titles[j]))
+        self._texts: dict[int, list[pa.Array]] = {j: [] for j in known if j is not None}
         self._first_texts: dict[int, _Cell] = {}
         """The columns that are taken for labels only because they have held no number."""
 
-    def batches(self, rows: Iterator[Row]) -> Iterator[list[Row]]:
-        size, data = max(1, TILE // self._layout.width), self._data_rows(rows)
-        while batch := list(islice(data, size)):
-            yield batch
-
-    def parse(self, rows: list[Row]) -> Floats:
-        width = self._layout.width
-        block = np.empty((len(rows), width))
-        cells = chain.from_iterable(row.cells for row in rows)
-        for left in range(0, width, TILE):
-            right = min(left + TILE, width)
-            tile = list(islice(cells, len(rows) * (right - left)))
-            block[:, left:right] = self._parse_tile(tile, rows, range(left, right))
-        self._n_rows += len(rows)
-        return block
-
-    def grid(self, spool: Spool) -> Grid:
-        layout, header = self._layout, self._layout.header
-        # A delimiter at the start or the end of every line leaves a column without content.
-        empty = np.flatnonzero(~self._has_numbers).tolist()
-        padding = [j for j in empty if header is None or not header[j]]
-        if header is None:
-            filled = np.flatnonzero(self._has_numbers)
-            padding = [j for j in padding if not filled.size or not filled[0] < j < filled[-1]]
-        hidden = sorted({*self._texts, *padding})
-        spool.hide(hidden)
-        rows, columns = Side(), Side(None if header is None else np.delete(header, hidden))
-        for j in sorted(self._texts):
-            title, values = self._title(j), np.concatenate(self._texts.pop(j))
-            if j == layout.name_column:
-                rows.title, rows.names = title, values
-            else:
-                rows.add(title or f"column {j + 1}", _with_blanks(values))
-        for name, values in layout.label_rows:
-            columns.add(name, _with_blanks(np.delete(values, hidden)))
-        return Grid(spool, rows, columns, layout.format)
-
-    def _data_rows(self, rows: Iterator[Row]) -> Iterator[Row]:
-        layout = self._layout
-        for row in rows:
-            is_full = row.width == layout.width
-            if row.is_comment() and (not is_full or row.is_blank(1)):
-                continue
-            if not is_full:
-                raise self._ragged(row)
-            if self._labels and (name := row.cell(layout.name_column or 0)) in self._labels:
-                layout.label_rows.append((name, strings(row.cells)))
-            else:
-                yield row
-
-    def _parse_tile(self, cells: list[str], rows: list[Row], columns: range) -> Floats:
-        step = len(columns)
-
-        def cell(position: int) -> _Cell:
-            row, column = divmod(position, step)
-            return _Cell(rows[row].line, columns[column], cells[position].strip())
-
-        numeric = cells.copy()
-        for j in self._texts:
-            if j in columns:
-                self._check_still_text(j, cells[j - columns.start :: step])
-                numeric[j - columns.start :: step] = [""] * len(rows)
-        values, texts = self._parser.parse(numeric)
-        if (infinite := np.isinf(values)).any():
-            raise self._bad(cell(int(infinite.argmax())), "a finite number")
-        values = values.reshape(len(rows), step)
-        self._has_numbers[columns.start : columns.stop] |= ~np.isnan(values).all(axis=0)
-        for position in texts:
-            self._take_as_label(cell(position))
-        for j, parts in self._texts.items():
-            if j in columns:
-                parts.append(strings(cells[j - columns.start :: step]))
+    def parse(self, blocks: list[Block]) -> Floats:
+        """Return the numbers of some rows, with NaN in the columns of text."""
+        rows, text_columns = "\n".join(text for _, text in blocks), sorted(self._texts)
+        values = np.full((count_newlines(rows) + 1, self._outline.width), np.nan)
+        is_text = np.zeros(values.shape, dtype=bool)
+        is_text[:, text_columns] = True
+        strays: list[tuple[int, str]] = []
+        texts, start = [], 0
+        for cells in _cells(rows):
+            part = slice(start, start := start + len(cells))
+            texts.append(cells.filter(is_text.ravel()[part]))
+            is_due = ~(is_text.ravel()[part] | self._parser.are_missing(cells))
+            values.ravel()[part][is_due], unread = self._parser.parse(cells.filter(is_due))
+            if unread:
+                positions = part.start + np.flatnonzero(is_due)[[*unread]]
+                strays += zip(positions.tolist(), unread.values(), strict=True)
+        self._has_numbers |= ~np.isnan(values).all(axis=0)
+        if strays:  # each is a fault, or else shows a new column of text
+            lines = [line for line, _ in single_rows(blocks)]
+            for position, text in sorted(strays, key=lambda s: np.isnan(values.flat[s[0]])):
+                row, column = divmod(position, self._outline.width)
+                self._take_as_label(_Cell(lines[row], column, text), values[row, column])
+            return self.parse(blocks)
+        joined = pc.utf8_trim_whitespace(pa.concat_arrays(texts))
+        for k, j in enumerate(text_columns):
+            self._texts[j].append(joined.take(np.arange(k, len(joined), len(text_columns))))
+            if j in self._first_texts and _has_number_like(self._texts[j][-1]):
+                raise self._bad(self._first_texts[j])
+        self._n_rows += len(values)
         return values
 
-    def _take_as_label(self, cell: _Cell) -> None:
+    def _take_as_label(self, cell: _Cell, value: float) -> None:
+        if np.isinf(value):
+            raise self._bad(cell, "a finite number")
         if self._has_numbers[cell.column] or is_number_like(cell.text):
             raise self._bad(cell)
         if cell.column not in self._texts:
             # Text in most columns is a row gone wrong, or a table that is not of numbers.
-            if len(self._first_texts) == _MOST_TEXT_COLUMNS or self._layout.format in (
-                "GCT",
-                "GEO",
-            ):
+            is_declared = self._outline.format in ("GCT", "GEO")
+            if is_declared or len(self._first_texts) == _MOST_TEXT_COLUMNS:
                 raise self._bad(cell)
             self._first_texts[cell.column] = cell
-            self._texts[cell.column] = [np.full(self._n_rows, "", np.dtypes.StringDType())]
-
-    def _check_still_text(self, column: int, cells: list[str]) -> None:
-        if column in self._first_texts and any(map(is_number_like, map(str.strip, cells))):
-            raise self._bad(self._first_texts[column])
-
-    def _title(self, column: int) -> str:
-        return "" if self._layout.header is None else str(self._layout.header[column])
+            self._texts[cell.column] = [pa.repeat("", self._n_rows)]
 
     def _bad(self, cell: _Cell, expected: str = "a number") -> InputError:
-        title, text = self._title(cell.column), cell.text[:40]
+        title, text, decimal = self.titles[cell.column], cell.text[:40], self._parser.decimal
         remedies = [f"If it means a missing value, pass {option('na_values', text)}."]
         if is_number_like(text) and (marks := [mark for mark in ",.' " if mark in text[1:]]):
-            if marks[0] != self._parser.decimal or len(marks) > 1 or text.count(marks[0]) > 1:
-                mark = min(marks, key=text.index)
+            if marks[0] != decimal or len(marks) > 1 or text.count(marks[0]) > 1:
                 remedies = [
-                    f"The decimal mark was taken to be {self._parser.decimal or '.'!r}; if digits "
-                    f"are grouped, pass {option('thousands', mark)}."
+                    f"The decimal mark was taken to be {decimal or '.'!r}; if digits are grouped, "
+                    f"pass {option('thousands', min(marks, key=text.index))}."
                 ]
         elif title:
             remedies.append(f"If the column is not data, pass {option('exclude', title)}.")
         if cell.column == 0:
             remedies.append(f"If the column names the rows, pass {option('row_names', True)}.")
-        if self._layout.header is None and cell.line == self._layout.line:
+        if self._outline.header is None and cell.line == self._outline.line:
             remedies.append(f"If the line names the columns, pass {option('header', True)}.")
         where = f"Line {cell.line}, column {cell.column + 1}" + (f" ({title!r})" if title else "")
         return InputError(f"{where}: {text!r} is not {expected}. Correct it. {' '.join(remedies)}")
 
-    def _ragged(self, row: Row) -> InputError:
-        width = self._layout.width
-        start = f"Line {row.line} ({row.cell(0)[:40]!r}) has {row.width:,} cells, not {width:,}"
-        if row.width > width:
-            return InputError(
-                f"{start}: column {width + 1} holds {row.cell(width)[:40]!r}. Put quotation marks "
-                "around any cell that contains the delimiter, or remove the extra cells."
+    def grid(self, spool: Spool) -> Grid:
+        """Put the names and labels beside the numbers, once all rows are parsed."""
+        outline, filled = self._outline, self._has_numbers
+        # A delimiter at the start or the end of every line leaves a column without content.
+        is_data = filled | (self.titles != "")
+        if outline.header is None:
+            is_data = np.maximum.accumulate(filled) & np.maximum.accumulate(filled[::-1])[::-1]
+        is_data[[*self._texts]] = False
+        spool.hide(np.flatnonzero(~is_data))
+        rows, columns = Side(), Side(None if outline.header is None else self.titles[is_data])
+        for j in sorted(self._texts):
+            values = _strings(self._texts.pop(j), self._n_rows)
+            if j == outline.name_column:
+                rows.title, rows.names = self.titles[j], values
+            else:
+                rows.add(self.titles[j] or f"column {j + 1}", _with_blanks(values))
+        for name, text in outline.label_rows:
+            columns.add(name, _with_blanks(self._row(text)[is_data]))
+        return Grid(spool, rows, columns, outline.format)
+
+    def _row(self, text: str) -> Array:
+        return _strings(map(pc.utf8_trim_whitespace, _cells(text)), self._outline.width)
+
+
+class _NumberParser:
+    """Parses the cells of one table. The first fractions that it meets fix the decimal mark."""
+
+    def __init__(self, options: TableOptions, delimiter: str | None) -> None:
+        self._missing = missing_spellings(options)
+        self.decimal = options.decimal or {",": ".", ".": ","}.get(options.thousands or "")
+        self._delimiter, self._thousands = delimiter, options.thousands
+        self._may_group = self.decimal is None and not options.thousands
+        self._has_whole_numbers, self._example = False, ""
+        self._expects_gaps = bool(options.na_values)
+
+    def are_missing(self, cells: pa.Array) -> Mask:
+        """Spot missing cells in advance, which pays once there has been one."""
+        if not self._expects_gaps:
+            return np.zeros(len(cells), dtype=bool)
+        return np.asarray(pc.is_in(cells, pa.array(self._missing, pa.string())))
+
+    def parse(self, cells: pa.Array) -> tuple[Floats, dict[int, str]]:
+        """Return the numbers, and by position the text of the cells that are no finite number."""
+        if self.decimal is None and any(mark in _bytes(cells) for mark in b".,"):
+            self._find_decimal(cells)
+        spelled = self._respelled(cells)
+        try:
+            numbers = spelled.cast(pa.float64())
+        except pa.ArrowInvalid:
+            is_plain = pc.match_substring_regex(spelled, r"^-?\d+(\.\d+)?([eE][-+]?\d+)?$")
+            numbers = pc.if_else(is_plain, spelled, None).cast(pa.float64())
+        values, unread = numbers.to_numpy(zero_copy_only=False, writable=True), {}
+        for i in np.flatnonzero(~np.isfinite(values)).tolist():
+            text = cells[i].as_py().strip()
+            if text in self._missing:
+                self._expects_gaps = True
+                continue
+            with suppress(ValueError):
+                values[i] = float(spelled[i].as_py().replace("_", "?"))  # Python takes 1_0
+            if not np.isfinite(values[i]) and text.lower() not in ("nan", "-nan", "+nan"):
+                unread[i] = text
+        if self._may_group:
+            self._weigh_grouping(cells, np.abs(values))
+        return values, unread
+
+    def _find_decimal(self, cells: pa.Array) -> None:
+        fraction = r"^[-+\x{2212}]?\d*[.,]\d+([eE][-+]?\d+)?$"
+        if fractions := _matching(cells, fraction)[:1000].to_pylist():
+            self.decimal = Counter(".,"["," in text] for text in fractions).most_common(1)[0][0]
+            self._example = next(text for text in fractions if self.decimal in text)
+            usual = {(",", "."), (" ", "."), (None, "."), (";", ",")}
+            self._may_group &= (self._delimiter, self.decimal) not in usual
+
+    def _respelled(self, cells: pa.Array) -> pa.Array:
+        """Write the numbers with a decimal point, a plain minus and no groups of digits."""
+        if self._thousands and len(cells):
+            mark = r"[ \xa0\u202f]" if self._thousands == " " else re.escape(self._thousands)
+            text = re.sub(rf"{mark}(?<=\d.)(?=\d{{3}}(?!\d))", "", SEP.join(cells.to_pylist()))
+            cells = pc.split_pattern(pa.array([text]), SEP).flatten()
+        if self.decimal == ",":
+            swapped = pa.py_buffer(_bytes(cells).translate(bytes.maketrans(b",.", b".,")))
+            cells = pa.Array.from_buffers(cells.type, len(cells), [*cells.buffers()[:2], swapped])
+        if not _bytes(cells).isascii():
+            cells = pc.replace_substring(cells, "\N{MINUS SIGN}", "-")
+        return cells
+
+    def _weigh_grouping(self, cells: pa.Array, sizes: Floats) -> None:
+        """Look for a number that would be written otherwise if the mark grouped thousands."""
+        is_unlike, is_whole = sizes >= 1000, sizes == np.floor(sizes)
+        if self.decimal:
+            at = pc.find_substring(cells, self.decimal).to_numpy()
+            is_unlike |= (at >= 0) & ((sizes < 1) | (pc.binary_length(cells).to_numpy() != at + 4))
+            is_whole &= at < 0
+        not_grouped = r"^[-+]?(\d{4}|0?[.,]\d|\d+[.,](\d\d?(\D|$)|\d{3}[\deE]))"
+        self._may_group = not len(_matching(cells.filter(is_unlike), not_grouped))
+        if not self._has_whole_numbers:
+            self._has_whole_numbers = len(_matching(cells.filter(is_whole), r"^[-+]?\d+$")) > 0
+
+    def check_marks(self) -> None:
+        """Refuse a table in which every mark could as well group thousands, as in 1,234."""
+        # With grouping, a point would be absent from the numbers below a thousand.
+        if self._may_group and self.decimal and (self.decimal == "," or self._has_whole_numbers):
+            raise InputError(
+                f"Numbers such as {self._example!r} may be fractions or have their thousands "
+                f"grouped: pass {option('decimal', self.decimal)} or "
+                f"{option('thousands', self.decimal)}."
             )
-        title = self._title(row.width)
-        return InputError(
-            f"{start}: it ends at {row.cell(row.width - 1)[:40]!r}, before column {row.width + 1}"
-            f"{f' ({title!r})' if title else ''}. If the file was cut short, copy it again; "
-            "otherwise complete or remove the line."
-        )
 
 
-def _with_blanks(labels: Strings) -> Strings:
+def _cells(text: str) -> Iterator[pa.Array]:
+    """Split rows into their cells, a piece at a time, and take off the spaces around them."""
+    end = -1
+    while end < len(text):
+        start, end = end + 1, text.find(SEP, end + 1 + 2 * files.PIECE)
+        end = len(text) if end < 0 else end
+        raw = f"{SEP}{text[start:end]}{SEP}".replace("\n", SEP).replace("\r", "\n").encode()
+        # Each cell is given the separator before it, and then trimmed.
+        offsets = np.flatnonzero(np.frombuffer(raw, np.uint8) == ord(SEP)).astype(np.int32)
+        cells = pa.StringArray.from_buffers(len(offsets) - 1, *map(pa.py_buffer, (offsets, raw)))
+        yield pc.ascii_trim(cells, f"{SEP} \t")
+
+
+def _bytes(cells: pa.Array) -> bytes:
+    return bytes(cells.buffers()[2] or b"")
+
+
+def _matching(cells: pa.Array, pattern: str) -> pa.Array:
+    return cells.filter(pc.match_substring_regex(cells, pattern))
+
+
+def _has_number_like(cells: pa.Array) -> bool:
+    with_few_letters = _matching(cells.unique(), r"(?i)^[^a-z]*(e[^a-z]*|inf.*)?$")
+    return any(map(is_number_like, with_few_letters.to_pylist()))
+
+
+def _strings(parts: Iterable[pa.Array], size: int) -> Array:
+    """Keep the first `size` texts compactly: short ones take 16 bytes each."""
+    strings, start = np.empty(size, np.dtypes.StringDType()), 0
+    for part in parts:
+        strings[start : start + len(part)] = np.asarray(part)[: max(0, size - start)]
+        start += len(part)
+    return strings
+
+
+def _with_blanks(labels: Array) -> Array:
     """Spell every missing label as the empty string."""
     for spelling in MISSING_LABELS:
         labels[labels == spelling] = ""

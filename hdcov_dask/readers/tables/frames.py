@@ -7,14 +7,14 @@ from typing import IO, Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+import pyarrow as pa
+from pyarrow import parquet
 
-from hdcov_dask.core.errors import InputError, import_extra
+from hdcov_dask.core.errors import InputError
 from hdcov_dask.core.options import option
-from hdcov_dask.readers.tables.grid import Grid, Side, edge_positions
-from hdcov_dask.readers.tables.names import is_identifier
-from hdcov_dask.readers.tables.rows import is_number_like
-from hdcov_dask.readers.tables.spool import Spool
+from hdcov_dask.core.types import Array, Ints
+from hdcov_dask.readers.tables.grid import Grid, Side, Spool, edge_positions
+from hdcov_dask.readers.tables.names import is_identifier, is_number_like
 
 _BATCH_CELLS, _BATCH_COLUMNS = 2**20, 2000
 
@@ -22,14 +22,11 @@ _BATCH_CELLS, _BATCH_COLUMNS = 2**20, 2000
 def frame_grid(frame: pd.DataFrame, labels: frozenset[str]) -> Grid:
     """Split a DataFrame into its numbers and its labels."""
     splitter = _Splitter(frame.index, frame.columns, labels)
-    values = splitter.numbers(frame, 0)
-    return splitter.grid(values)
+    return splitter.grid(splitter.numbers(frame, 0))
 
 
 def parquet_grid(stream: IO[bytes], labels: frozenset[str]) -> Grid:
     """Read a Parquet file by columns, as it is stored."""
-    arrow = import_extra("pyarrow", "parquet", "Reading Parquet")
-    parquet = import_extra("pyarrow.parquet", "parquet", "Reading Parquet")
     try:
         file = parquet.ParquetFile(stream)
         schema, n_rows = file.schema_arrow, file.metadata.num_rows
@@ -50,12 +47,14 @@ def parquet_grid(stream: IO[bytes], labels: frozenset[str]) -> Grid:
         splitter = _Splitter(index, pd.Index(titles), labels)
         step = min(_BATCH_COLUMNS, max(1, _BATCH_CELLS // max(1, n_rows)))
 
-        def blocks() -> Iterator[NDArray[Any]]:
+        def blocks() -> Iterator[Array]:
             for left in range(0, len(titles), step):
                 yield splitter.numbers(read(titles[left : left + step]), left).T
 
         return splitter.grid(Spool(blocks(), splitter.n_rows, transposed=True))
-    except arrow.ArrowException as error:
+    except MemoryError:
+        raise  # Arrow's is an ArrowException too, but no fault of the file
+    except pa.ArrowException as error:
         raise InputError(
             f"This is not a readable Parquet file ({error}): copy it again."
         ) from error
@@ -73,11 +72,11 @@ class _Splitter:
         self._known = {*_named(titles, labels)}
         self._known.update(j for j in edge_positions(len(titles)) if is_identifier(titles[j]))
         self._rows = _side(index.delete(self._label_rows))
-        self._kept: list[NDArray[np.intp]] = [np.zeros(0, dtype=np.intp)]
-        self._row_labels: list[NDArray[Any]] = []
+        self._kept: list[Ints] = [np.zeros(0, dtype=np.intp)]
+        self._row_labels: list[Array] = []
         self.n_rows = len(self._data_rows)
 
-    def numbers(self, frame: pd.DataFrame, left: int) -> NDArray[Any]:
+    def numbers(self, frame: pd.DataFrame, left: int) -> Array:
         """Return the numbers of the columns from `left` on, and keep the labels among them."""
         data = frame.iloc[self._data_rows] if self._label_rows else frame
         dtypes = list(frame.dtypes)
@@ -99,7 +98,7 @@ class _Splitter:
         cells = data.to_numpy(dtype=object)
         return np.where(pd.isna(cells), np.nan, cells).astype(float)
 
-    def grid(self, values: NDArray[Any] | Spool) -> Grid:
+    def grid(self, values: Array | Spool) -> Grid:
         columns = _side(self._titles[np.concatenate(self._kept)])
         for i, row in enumerate(self._label_rows):
             columns.add(str(self._index[row]), np.concatenate([p[i] for p in self._row_labels]))

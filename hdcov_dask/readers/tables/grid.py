@@ -1,17 +1,19 @@
 """A table's numbers and what is written beside them, before the samples are told from features."""
 
-from collections.abc import Collection
+import os
+import tempfile
+import weakref
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from hdcov_dask.core.errors import InputError, listing
-from hdcov_dask.core.options import TableOptions
-from hdcov_dask.readers.tables.names import is_identifier
-from hdcov_dask.readers.tables.spool import Spool
+from hdcov_dask.core.errors import WorkerError
+from hdcov_dask.core.types import Array, Floats, Ints
+from hdcov_dask.readers.tables.files import needing_room
+from hdcov_dask.readers.tables.names import is_identifier, unused_name
 
 EDGE = 12
 """Labels and totals are looked for, by name, among this many first and last rows or columns."""
@@ -27,11 +29,11 @@ class Side:
         What the table calls the names, such as "gene".
     """
 
-    names: NDArray[Any] | None = None
+    names: Array | None = None
     title: str = ""
-    labels: dict[str, NDArray[Any]] = field(default_factory=dict)
+    labels: dict[str, Array] = field(default_factory=dict)
 
-    def add(self, name: str, values: NDArray[Any]) -> None:
+    def add(self, name: str, values: Array) -> None:
         """Add a label, under a name that is not yet taken."""
         self.labels[unused_name(name, self.labels)] = values
 
@@ -65,7 +67,7 @@ class Grid:
         What the audit should say about the reading.
     """
 
-    values: NDArray[Any] | Spool
+    values: "Array | Spool"
     rows: Side
     columns: Side
     format: str | None = None
@@ -77,33 +79,76 @@ def edge_positions(size: int) -> list[int]:
     return [*range(min(EDGE, size)), *range(max(EDGE, size - EDGE), size)]
 
 
-def unused_name(name: str, taken: Collection[str]) -> str:
-    """Number a name, if need be, so that it is not among those taken."""
-    numbered = (f"{name}_{number}" for number in range(2, len(taken) + 3))
-    return next(new for new in numbered if new not in taken) if name in taken else name
-
-
-def is_counting(names: NDArray[Any] | list[str]) -> bool:
+def is_counting(names: Array | list[str]) -> bool:
     """Tell whether names count up from 0 or 1."""
     start = int(str(names[0]) == "1") if len(names) else 0
     return all(str(name) == str(number) for number, name in enumerate(names, start))
 
 
-def label_names(groups: object, options: TableOptions) -> frozenset[str]:
-    """Return the names of the rows and columns that the user says are not data."""
-    return frozenset([*options.exclude, *([groups] if isinstance(groups, str) else [])])
+class Spool:
+    """A matrix of float64 in a temporary file: written by rows, and read by blocks.
 
+    The file is deleted with its owner. A pickled copy reads the same file, but does not own it.
+    """
 
-def check_excluded(grid: Grid, options: TableOptions) -> None:
-    """Refuse a name to exclude that the table does not have: it is misspelt."""
-    known = {*grid.rows.labels, *grid.columns.labels, grid.rows.title}
-    if unknown := [name for name in options.exclude if name not in known]:
-        raise InputError(
-            f"exclude names {listing(unknown)}, but no row or column is so named. Check the "
-            "spelling and the letter case."
-        )
+    dtype = np.dtype(np.float64)
+    ndim = 2
 
+    def __init__(self, blocks: Iterable[Floats], width: int, *, transposed: bool = False) -> None:
+        """Write blocks of rows. With `transposed`, they are read back as columns."""
+        with needing_room():
+            descriptor, name = tempfile.mkstemp(prefix="hdcov-table-", suffix=".f8")
+        self._path, self._height, self._width, self._transposed = Path(name), 0, width, transposed
+        self._hidden: Ints = np.zeros(0, dtype=np.intp)
+        delete = weakref.finalize(self, self._path.unlink, missing_ok=True)
+        try:
+            with os.fdopen(descriptor, "wb", buffering=0) as file:
+                for block in blocks:
+                    self._height += len(block)
+                    data = np.ascontiguousarray(block, self.dtype).reshape(-1).view(np.uint8)
+                    with needing_room():
+                        while data.size:
+                            data = data[file.write(data.data) :]
+        except BaseException:
+            delete()
+            raise
 
-def as_objects(values: NDArray[Any]) -> NDArray[Any]:
-    """Turn compact strings into Python's, which every library takes."""
-    return values.astype(object) if isinstance(values.dtype, np.dtypes.StringDType) else values
+    def hide(self, columns: Ints) -> None:
+        """Leave these columns of the written rows, in rising order, out of the matrix."""
+        self._hidden = columns
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        height, width = self._height, self._width - len(self._hidden)
+        return (width, height) if self._transposed else (height, width)
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Floats:
+        rows, columns = (range(n)[part] for part, n in zip(key, self.shape, strict=True))
+        if not (rows and columns):
+            return np.empty((len(rows), len(columns)))
+        if self._transposed:
+            rows, columns = columns, rows
+        ends = np.sort([columns[0], columns[-1]])
+        ends += np.searchsorted(self._hidden - np.arange(len(self._hidden)), ends, side="right")
+        block = self._read(rows, ends[0], ends[1] + 1)
+        if (inner := self._hidden[(ends[0] < self._hidden) & (self._hidden < ends[1])]).size:
+            block = np.delete(block, inner - ends[0], axis=1)
+        return block[:, :: columns.step].T if self._transposed else block[:, :: columns.step]
+
+    def _read(self, rows: range, left: int, right: int) -> Floats:
+        """Read a block. A memory map would count the whole file as this process's memory."""
+        is_one_run = rows.step == 1 and 2 * (right - left) >= self._width
+        block = np.empty((len(rows), self._width if is_one_run else right - left))
+        try:
+            with self._path.open("rb") as file:
+                for row, run in zip(rows, [block] if is_one_run else block, strict=False):
+                    file.seek((row * self._width + (0 if is_one_run else left)) * block.itemsize)
+                    if file.readinto(run.data) < run.nbytes:
+                        raise EOFError
+        except (FileNotFoundError, PermissionError, EOFError) as error:
+            raise WorkerError(
+                f"The table's temporary copy {self._path} is gone, or this worker cannot see it. "
+                "Convert the table to a zarr store that every worker can read (hdcov convert), "
+                "or set TMPDIR to a shared folder."
+            ) from error
+        return block[:, left:right] if is_one_run else block

@@ -1,7 +1,16 @@
-"""What the name of a row or column says about it."""
+"""What the text of a cell says: a number, a missing value, or a name that tells its role."""
 
 import re
+from collections.abc import Collection
 
+from hdcov_dask.core.options import TableOptions
+
+_NUMBER_LIKE = re.compile(
+    r"(?!\d\d?\.\d\d?\.\d{4}$)"  # not a date
+    r"[<>~\u2264\u2265$\u20ac\u00a3(']?\s*[-+\u2212]?"
+    r"([.,]?\d([\d.,']|\s\d{3})*([eE][-+]?\d+)?|(?i:inf|infinity))"
+    r"\s*[%)\u20ac]?"
+)
 _IDENTIFIER = re.compile(
     r"(\w+ )*(id|name|symbol)s?|id ref|unnamed 0|index level \d|index|rownames"
     r"|(entrez|ncbi)? ?(entrez|sample|subject|patient|individual|gene|probe|probeset|feature)s?"
@@ -18,6 +27,22 @@ _LOCUS = re.compile(r"(gene |effective )?(chr|chrom|chromosome|start|end|pos|pos
 
 MISSING_LABELS = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan"})
 """Spellings of a missing label. "None" is not among them: it is a common treatment."""
+
+_MISSING = MISSING_LABELS | {"na", "Na", "NAN", "#NA", "#NV", "null", "NULL", "None", "."}
+
+
+def missing_spellings(options: TableOptions) -> frozenset[str]:
+    """Return every spelling of a missing cell."""
+    return _MISSING | {text.strip() for text in options.na_values}
+
+
+def is_number_like(cell: str) -> bool:
+    """Tell whether a cell was meant as a number, in any locale, even if it cannot be read.
+
+    >>> [is_number_like(cell) for cell in ("1.234,5", "<0.1", "12%", "1007_s_at", "2024-01-31")]
+    [True, True, True, False, False]
+    """
+    return _NUMBER_LIKE.fullmatch(cell) is not None
 
 
 def _words(name: object) -> str:
@@ -52,6 +77,12 @@ def is_locus(name: object) -> bool:
 def stem(name: str) -> str:
     """Drop a name's digits, so that the members of a numbered series compare equal."""
     return re.sub(r"\d+", "0", name)
+
+
+def unused_name(name: str, taken: Collection[str]) -> str:
+    """Number a name, if need be, so that it is not among those taken."""
+    numbered = (f"{name}_{number}" for number in range(2, len(taken) + 3))
+    return next(new for new in numbered if new not in taken) if name in taken else name
 
 
 def as_r_name(name: str) -> str:

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from hdcov_dask.core.errors import InputError
-from hdcov_dask.readers.tables import TableOptions, frames, read_frame
+from hdcov_dask.core.options import TableOptions
+from hdcov_dask.readers.tables import frames, read_frame
 from tests.tables import (
     GENES,
     GROUPS,

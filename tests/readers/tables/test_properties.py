@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from hdcov_dask.core.errors import AssumptionWarning, InputError
 from hdcov_dask.readers.labels import read_labels
-from hdcov_dask.readers.tables import assembly, body, text
+from hdcov_dask.readers.tables import files
 from tests.tables import matrix, read, write
 
 MANY = settings(max_examples=50)
@@ -148,9 +148,8 @@ def test_the_sizes_of_pieces_tiles_and_chunks_change_nothing(folder, written, pi
     path = written.save(folder)
     known = {"delimiter": written.delimiter}  # detection sees only the first piece of a line
     with (
-        mock.patch.object(text, "PIECE", piece),
-        mock.patch.object(body, "TILE", cells),
-        mock.patch.object(assembly, "CHUNK_CELLS", cells),
+        mock.patch.object(files, "PIECE", piece),
+        mock.patch("hdcov_dask.readers.tables.CHUNK_CELLS", cells),
     ):
         assert_reads_back(read(path, sample_dim="rows", **known), written)
         np.testing.assert_array_equal(

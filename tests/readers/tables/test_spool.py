@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from distributed import Client
 
-from hdcov_dask.core.errors import InputError
-from hdcov_dask.readers.tables import assembly
+from hdcov_dask.core.errors import InputError, WorkerError
+from hdcov_dask.readers import tables
 from tests.tables import VALUES, frame, matrix, read, write
 
 
@@ -20,7 +20,7 @@ def scratch(tmp_path, monkeypatch):
     folder = tmp_path / "scratch"
     folder.mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(folder))
-    monkeypatch.setattr(assembly, "CHUNK_CELLS", 40)
+    monkeypatch.setattr(tables, "CHUNK_CELLS", 40)
     return folder
 
 
@@ -34,7 +34,7 @@ def test_the_temporary_file_lives_as_long_as_the_array(tmp_path, scratch):
     del doubled
     gc.collect()
     assert not list(scratch.iterdir())
-    with pytest.raises(InputError, match="hdcov convert"):
+    with pytest.raises(WorkerError, match="hdcov convert"):
         copy.compute()
 
 
@@ -47,7 +47,7 @@ def test_a_refusal_leaves_no_temporary_file(tmp_path, scratch, last):
 
 
 def test_a_spooled_table_computes_on_a_worker_process(tmp_path, monkeypatch):
-    monkeypatch.setattr(assembly, "CHUNK_CELLS", 40)
+    monkeypatch.setattr(tables, "CHUNK_CELLS", 40)
     table = read(write(tmp_path, frame().T.to_csv()))
     with Client(n_workers=1, threads_per_worker=1, dashboard_address="127.0.0.1:0") as client:
         np.testing.assert_array_equal(client.compute(table.data.data.T).result(), VALUES)
@@ -55,7 +55,7 @@ def test_a_spooled_table_computes_on_a_worker_process(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("transposed", [False, True])
 def test_memory_is_far_below_the_size_of_the_numbers(tmp_path, monkeypatch, transposed):
-    monkeypatch.setattr(assembly, "MOST_INDEXED", 1000)
+    monkeypatch.setattr(tables, "MOST_INDEXED", 1000)
     values = np.random.default_rng(0).integers(0, 10, (50, 40_000))
     lines = [["id", *(f"g{j}" for j in range(40_000))]]
     lines += [[f"s{i}", *row] for i, row in enumerate(values.astype("U1").tolist())]

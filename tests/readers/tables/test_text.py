@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from hdcov_dask.core.errors import AssumptionWarning, InputError
-from hdcov_dask.readers.tables import TableOptions, is_table
+from hdcov_dask.core.options import TableOptions
+from hdcov_dask.readers.tables import files, is_table
 from tests.tables import (
     GENES,
     GROUPS,
@@ -243,3 +244,40 @@ def test_bad_options(options):
 def test_a_misspelt_exclusion_is_refused(tmp_path):
     with pytest.raises(InputError, match="exclude names 'Gene1'"):
         read(write(tmp_path, CLEAN), exclude="Gene1")
+
+
+@pytest.mark.parametrize("decimal", ".,")
+def test_numbers_are_rounded_as_float_rounds_them(tmp_path, decimal):
+    rng = np.random.default_rng(0)
+    digits = ["".join(map(str, rng.integers(10, size=n))) for n in rng.integers(1, 30, 592)]
+    cells = [f"-0.{d}e{e}" for d, e in zip(digits, rng.integers(-330, 308, 592), strict=True)]
+    cells += [
+        "9007199254740993",
+        "9007199254740993.00000000000000000001",
+        "2.4703282292062328e-324",
+    ]
+    cells += ["1.7976931348623158e308", "-0", "+1.", ".5", "1E+3"]
+    rows = [";".join([f"r{i}", *cells[10 * i : 10 * i + 10]]) for i in range(60)]
+    found = read(write(tmp_path, "\n".join(rows).replace(".", decimal)), sample_dim="rows")
+    assert matrix(found).tobytes() == np.array([*map(float, cells)]).tobytes()
+
+
+@pytest.mark.parametrize("piece", [50, 300, 2**17])
+def test_what_first_comes_far_down_is_read_as_at_the_top(tmp_path, monkeypatch, piece):
+    monkeypatch.setattr(files, "PIECE", piece)
+    values = np.arange(1200.0).reshape(400, 3)
+    rows = [f"g{i};{a:.0f};{b:.0f};{c:.0f};" for i, (a, b, c) in enumerate(values)]
+    rows[250], values[250] = "g250;NA;\N{MINUS SIGN}1,5; 2 ;", [np.nan, -1.5, 2]
+    rows[300] = '"a;""b""\nc";900;901;902;odd'
+    rows[320] += "\n# a remark\n;;;;\ndose;1;2;3;"
+    content = "\n".join(["gene;a;b;c;note", *rows])
+    data = read(write(tmp_path, content), groups="dose").data
+    np.testing.assert_array_equal(data, values)
+    assert data["feature"].values[300] == 'a;"b"\nc'
+    assert data["note"].values.tolist() == [""] * 300 + ["odd"] + [""] * 99
+    assert data["dose"].values.tolist() == ["1", "2", "3"]
+    with pytest.raises(InputError, match=r"Line 396, column 2 \('a'\): 'nan\(1\)'"):
+        read(write(tmp_path, content.replace("g390;1170", "g390;nan(1)")), groups="dose")
+    # One row's extra cell must not make up for the next row's lost one.
+    with pytest.raises(InputError, match=r"Line 396 \('g390'\) has 6 cells"):
+        read(write(tmp_path, content.replace("\ng391;", ";\n")), groups="dose")

@@ -6,7 +6,7 @@ from itertools import dropwhile
 from hdcov_dask.core.errors import InputError, listing
 from hdcov_dask.core.options import TableOptions
 from hdcov_dask.core.storage import StrPath
-from hdcov_dask.readers.tables.files import open_table
+from hdcov_dask.readers.tables.files import open_table, peel, read_content
 from hdcov_dask.readers.tables.names import MISSING_LABELS, is_grouping, is_identifier
 
 _Lines = dict[int, list[str]]
@@ -15,14 +15,10 @@ _FORM = "A labels file has a column of sample names and a column of labels"
 
 def read_labels(path: StrPath) -> Mapping[str, Hashable]:
     """Read a table of sample names and their labels, with or without a header."""
-    with open_table(path) as file:
-        rows, _ = file.rows(TableOptions())
-        below_titles = dropwhile(lambda row: sum(map(bool, row.glance())) < 2, rows)
-        lines = {
-            row.line: row.glance()
-            for row in below_titles
-            if not (row.is_comment() and row.is_blank(1))
-        }
+    with open_table(path) as stream:
+        rows, _ = peel(read_content(stream, TableOptions()).blocks)
+        below_titles = dropwhile(lambda row: sum(map(bool, row.glance)) < 2, rows)
+        lines = {row.line: row.glance for row in below_titles if not row.is_bare_comment()}
         header = _take_header(lines)
         name_column, label_column = _columns(header, lines)
         labels: dict[str, str] = {}
