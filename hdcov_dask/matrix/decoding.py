@@ -33,6 +33,14 @@ def decode(values: Array, decoding: Decoding) -> Array:
     return values
 
 
+def is_light(decoding: Decoding) -> bool:
+    """Tell the steps of `cf_masks` alone, which are applied a panel at a time in no extra memory.
+
+    Memory that is planned for decoding decides the slabs, and with them what a checkpoint fits.
+    """
+    return all(name in ("invalid code", "valid range") for name, _ in decoding)
+
+
 def cf_unpacking(attrs: Mapping[Any, Any]) -> Decoding:
     """Return the step that undoes CF packing and masks as xarray does. NaN needs no mask."""
     packing = {key: value for key, value in _packing(attrs).items() if not np.all(value != value)}
@@ -62,7 +70,7 @@ def cf_masks(attrs: Mapping[Any, Any], stored: np.dtype[Any], *, is_netcdf: bool
             codes += [c for c in declared if c == c and float(stored.type(c)) != float(c)]
     if is_netcdf and not packing.keys() & {"_FillValue", "_Unsigned"}:
         codes += filter(None, [_UNWRITTEN.get(stored.str[1:])])
-    steps: list[tuple[str, Any]] = [("mask", unpacked(code)) for code in codes]
+    steps: list[tuple[str, Any]] = [("invalid code", unpacked(code)) for code in codes]
 
     bounds = _valid_range(attrs)
     if any(bound is not None for bound in bounds):
@@ -75,7 +83,7 @@ def cf_masks(attrs: Mapping[Any, Any], stored: np.dtype[Any], *, is_netcdf: bool
                 fits = is_packed and _fits(bound, stored, is_unsigned="_Unsigned" in scaling)
                 if fits or not is_packed:
                     ends[at ^ bool(is_turned)] = unpacked(bound, scaling) if fits else float(bound)
-        steps.append(("mask outside", tuple(ends)))
+        steps.append(("valid range", tuple(ends)))
     return tuple(steps)
 
 
@@ -160,7 +168,8 @@ def _rows(values: Array, rows: Iterable[int]) -> Array:
 _STEPS: Mapping[str, Callable[[Array, Any], Array]] = {
     "unpack": _unpack,
     "mask": _mask,
-    "mask outside": _mask_outside,
+    "invalid code": _mask,
+    "valid range": _mask_outside,
     "dosage": _dosage,
     "rows": _rows,
 }

@@ -1,6 +1,7 @@
 """NetCDF files, versions 3 and 4."""
 
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -26,7 +27,12 @@ def open_arrays(thing: Data, options: ReadOptions) -> list[Labelled]:
     with closing(file := xr.backends.NetCDF4DataStore.open(str(path))):
         dataset = datasets.open_lazily(partial(xr.open_dataset, file, cache=False))
         arrays = datasets.open_arrays(dataset, options)
-    for array in arrays:
+    for at, array in enumerate(arrays):
         # HDF5 answers from memory for a file that is still open, even if it has been replaced.
         array.source.path, array.source.close = path, file.close
+        encoding = dataset[array.name].encoding
+        if encoding["dtype"].kind == "f" and "_FillValue" not in encoding:
+            # The slabs of released checkpoints leave room for this mask, and for no other.
+            steps = tuple((name.replace("invalid code", "mask"), v) for name, v in array.decoding)
+            arrays[at] = replace(array, decoding=steps)
     return arrays

@@ -18,6 +18,7 @@ from hdcov_dask.engine.compute.panels import NARROW_PANEL, PANELS_A_STRIP, panel
 from hdcov_dask.engine.compute.reductions import Collector
 from hdcov_dask.matrix import Field, Layout, Matrix
 from hdcov_dask.matrix.boxes import Box, Edges, boxes_of, subdivide, tile, whole, widest
+from hdcov_dask.matrix.decoding import is_light
 from hdcov_dask.matrix.sources import Source
 
 MB = 2**20
@@ -102,7 +103,7 @@ class Tiling:
             touched = 1 if staged else -(-per_feature * max(read, chunk) // source.chunk_bytes)
             total += copies * per_feature * read + touched * _CHUNK_RECORD
             total += min(touched, source.chunks_at_once) * source.reading_bytes
-            if layout.decoding or self.field.sources[1:]:
+            if not is_light(layout.decoding) or self.field.sources[1:]:
                 total += (
                     32 * per_feature // source.dtype.itemsize * min(read, panel * PANELS_A_STRIP)
                 )

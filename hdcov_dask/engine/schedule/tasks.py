@@ -25,6 +25,7 @@ from hdcov_dask.engine.compute.reductions import Reduction, State
 from hdcov_dask.matrix import FieldPart
 from hdcov_dask.matrix.boxes import Box, relative, shape_of, size_of
 from hdcov_dask.matrix.buffers import borrow
+from hdcov_dask.matrix.decoding import is_light
 from hdcov_dask.matrix.features import clip
 from hdcov_dask.matrix.sources import Part
 
@@ -74,8 +75,10 @@ class SlabReader:
         width = even_width(n_samples, size_of(box))
         buffer = borrow("panel", 8 * n_samples * width).view(np.float64)
         weights = None if self.weights is None else self.weights.read(box)
+        is_masked = any(a.decoding and is_light(a.decoding) for a in self.data.layouts)
+        strip_width = width if is_masked else width * PANELS_A_STRIP
         try:
-            for strip in self.data.strips(retried(self.data.read, box), width * PANELS_A_STRIP):
+            for strip in self.data.strips(retried(self.data.read, box), strip_width):
                 for at in range(0, strip.shape[1], width):
                     place = slice(start, start + width)
                     own_weights = None if weights is None else weights[place]
