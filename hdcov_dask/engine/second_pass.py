@@ -3,8 +3,9 @@
 import itertools
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import dask.array as da
@@ -21,10 +22,9 @@ from hdcov_dask.engine.compute.panels import Panel
 from hdcov_dask.engine.compute.plan import Slab
 from hdcov_dask.engine.compute.reductions import (
     Basics,
-    BasicSums,
-    Collector,
     Reduction,
     State,
+    basic_sums,
     probe_vectors,
 )
 from hdcov_dask.engine.schedule.job import Job
@@ -52,7 +52,7 @@ def by_feature(matrix: Matrix, kernel: Callable[[Panel], Floats], n_maps: int) -
         indices = itertools.product(*(range(len(cuts) - 1) for cuts in tiling.cuts))
         for index, box in zip(indices, boxes_of(tiling.cuts), strict=True):
             key = (name, 0, *index)
-            graph[key] = Task(key, map_slab, job.reader(Slab(field, box)), box, kernel, n_maps)
+            graph[key] = Task(key, map_slab, job.panels(Slab(field, box)), box, kernel, n_maps)
         chunks = ((n_maps,), *(tuple(np.diff(cuts).tolist()) for cuts in tiling.cuts))
         arrays.append(da.Array(job.complete(graph, [*graph]), name, chunks, dtype=np.float64))
     return arrays
@@ -85,27 +85,17 @@ def cross_products(
     new = open_alike(new_data, old, sample_dim)
     names = np.concatenate([matrix.samples.to_numpy().astype(object) for matrix in (old, new)])
     both = replace(stacked(old, new), samples=xr.DataArray(names))
-    collectors = [_own_sums(old, rows), Collector(_CrossProducts(new.n_samples, rows))]
-    basics, products = run(Job(both, collectors, n_new=new.n_samples))
+    add = partial(_add_cross_products, rows)
+    crossed = Reduction({"products": (new.n_samples, len(rows))}, add, itemgetter("products"))
+    basics, products = run(Job(both, [_own_sums(old, rows), crossed], n_new=new.n_samples))
     _check_sums(summary, basics, rows)
     return products, new.samples
 
 
-@dataclass(frozen=True, eq=False)
-class _CrossProducts(Reduction[Floats]):
-    n_new: int
-    rows: Ints
-
-    def shapes(self) -> dict[str, tuple[int, ...]]:
-        return {"products": (self.n_new, len(self.rows))}
-
-    def add(self, state: State, panel: Panel, *per_feature: Array) -> None:
-        own = panel.values[self.rows]
-        mean = own.mean(axis=0)
-        state["products"] += (panel.new_values - mean) @ (own - mean).T
-
-    def finish(self, state: State) -> Floats:
-        return state["products"]
+def _add_cross_products(rows: Ints, state: State, panel: Panel) -> None:
+    own = panel.values[rows]
+    mean = own.mean(axis=0)
+    state["products"] += (panel.new_values - mean) @ (own - mean).T
 
 
 def reopen(summary: Summary, data: Data | None, options: dict[str, Any]) -> tuple[Matrix, Ints]:
@@ -136,11 +126,11 @@ def reopen(summary: Summary, data: Data | None, options: dict[str, Any]) -> tupl
     return matrix, _rows(summary.samples.to_numpy(), matrix.samples.to_numpy())
 
 
-def _own_sums(matrix: Matrix, rows: Ints) -> Collector[Any]:
+def _own_sums(matrix: Matrix, rows: Ints) -> Reduction:
     """Return what adds up the Gram matrix of these rows, times two vectors."""
     probes = np.zeros((matrix.n_samples, 2))
     probes[rows] = probe_vectors(len(rows))
-    return Collector(BasicSums(Design.one_group(matrix.n_samples), len(matrix.fields), probes))
+    return basic_sums(Design.one_group(matrix.n_samples), len(matrix.fields), probes)
 
 
 def _check_sums(summary: Summary, basics: Basics, rows: Ints) -> None:

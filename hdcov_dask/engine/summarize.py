@@ -11,7 +11,7 @@ from hdcov_dask.core.errors import InputError, listing, warn
 from hdcov_dask.core.options import Data, Groups, ReadOptions, SampleDim, Selection, Variables
 from hdcov_dask.core.samples import as_option, label_text
 from hdcov_dask.core.storage import StrPath
-from hdcov_dask.engine.compute.reductions import Basics, BasicSums, Collector
+from hdcov_dask.engine.compute.reductions import Basics, basic_sums
 from hdcov_dask.engine.compute.structures import Known, Structure, checked_structures
 from hdcov_dask.engine.quadratic_form import quadratic_form
 from hdcov_dask.engine.schedule.checkpoint import Checkpoint
@@ -139,10 +139,9 @@ def plan_summary(
     matrix: Matrix, design: Design, structures: Mapping[str, Structure]
 ) -> tuple[Job, list[str]]:
     """Plan the pass, and return it with the keys of the structures whose terms it collects."""
-    collectors = {key: own._collector(matrix, design) for key, own in structures.items()}
-    terms = {key: collector for key, collector in collectors.items() if collector is not None}
-    basics = Collector(BasicSums(design, len(matrix.fields)))
-    return Job(matrix, [basics, *terms.values()]), [*terms]
+    wanted = {key: own._reduction(matrix, design) for key, own in structures.items()}
+    terms = {key: reduction for key, reduction in wanted.items() if reduction is not None}
+    return Job(matrix, [basic_sums(design, len(matrix.fields)), *terms.values()]), [*terms]
 
 
 def _audit(matrix: Matrix, design: Design, basics: Basics, n_features: int, n_absent: int) -> Audit:

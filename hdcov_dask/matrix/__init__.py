@@ -16,7 +16,7 @@ from hdcov_dask.core.samples import label_text, take_samples
 from hdcov_dask.core.types import Array, Ints
 from hdcov_dask.matrix.boxes import Box, size_of, whole
 from hdcov_dask.matrix.decoding import Decoding, decode
-from hdcov_dask.matrix.sources import Part, Source, dense, is_sparse
+from hdcov_dask.matrix.sources import Read, Source, dense, is_sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +55,12 @@ class FieldPart:
     """What a task holds of a field."""
 
     layouts: tuple[Layout, ...]
-    parts: Sequence[Part]
+    parts: Sequence[Read]
 
     def read(self, box: Box) -> list[Array]:
         """Return a box of features from each array, as stored."""
         pairs = zip(self.layouts, self.parts, strict=True)
-        return [layout.as_matrix(part.read(layout.stored_box(box))) for layout, part in pairs]
+        return [layout.as_matrix(read(layout.stored_box(box))) for layout, read in pairs]
 
     def strips(self, blocks: Sequence[Array], width: int) -> Iterator[Array]:
         """Decode what `read` returned, `width` features at a time."""

@@ -18,9 +18,8 @@ from dask.task_spec import List, Task, TaskRef
 
 from hdcov_dask.core.errors import InputError
 from hdcov_dask.core.identity import digest, file_stamp
-from hdcov_dask.core.types import Array
 from hdcov_dask.matrix.boxes import Box, Edges, overlaps, regular_edges, whole
-from hdcov_dask.matrix.sources import SlicedSource, Source, SparseSource, assemble, is_sparse
+from hdcov_dask.matrix.sources import Read, SlicedSource, Source, assemble, is_sparse
 from hdcov_dask.matrix.zarr_source import ZarrSource
 
 
@@ -35,10 +34,8 @@ def source_of(array: Any) -> Source:
         return DaskSource(array)
     if isinstance(array, zarr.Array):
         return ZarrSource(array)
-    if is_sparse(array):
-        if array.ndim != 2:
-            raise InputError("A sparse array must be a matrix: reshape it to samples x features.")
-        return SparseSource(array)
+    if is_sparse(array) and array.ndim != 2:
+        raise InputError("A sparse array must be a matrix: reshape it to samples x features.")
     return SlicedSource(np.asarray(array) if isinstance(array, np.matrix) else array)
 
 
@@ -81,7 +78,7 @@ class DaskSource(Source):
     def part(self, box: Box) -> Task:
         indices = tuple(index for index, _, _ in overlaps(box, self.edges))
         chunks = List(*(TaskRef((self._optimized.name, *index)) for index in indices))
-        return Task(None, _Chunks, self.shape, self.edges, indices, chunks)
+        return Task(None, _read_chunks, self.shape, self.edges, indices, chunks)
 
     def stamp(self, box: Box) -> str | None:
         return self._stamp
@@ -109,30 +106,25 @@ class DaskSource(Source):
         return None if None in stamps else digest(self._array.name, sorted(map(str, stamps)))
 
 
-class _Chunks:
-    def __init__(
-        self,
-        shape: tuple[int, ...],
-        edges: Sequence[Edges],
-        indices: Sequence[tuple[int, ...]],
-        chunks: Sequence[Any],
-    ) -> None:
-        self._shape, self._edges = shape, edges
-        self._chunks = dict(zip(indices, chunks, strict=True))
+def _read_chunks(
+    shape: tuple[int, ...],
+    edges: Sequence[Edges],
+    indices: Sequence[tuple[int, ...]],
+    chunks: Sequence[Any],
+) -> Read:
+    by_index = dict(zip(indices, chunks, strict=True))
 
-    def read(self, box: Box) -> Array:
-        return assemble(box, self._edges, self._chunk)
-
-    def _chunk(self, index: tuple[int, ...]) -> Any:
-        chunk = self._chunks[index]
-        axes = zip(index, self._edges, self._shape, strict=True)
-        declared = tuple(min(edges[at + 1], size) - edges[at] for at, edges, size in axes)
+    def checked(index: tuple[int, ...]) -> Any:
+        chunk, axes = by_index[index], zip(index, edges, shape, strict=True)
+        declared = tuple(min(cuts[at + 1], size) - cuts[at] for at, cuts, size in axes)
         if chunk.shape != declared:
             raise InputError(
                 f"Chunk {index} of the dask array has shape {chunk.shape}, not the {declared} that "
                 "the array declares: correct `chunks` where it is made, as in map_blocks."
             )
         return chunk.tocsr() if is_sparse(chunk) and chunk.format != "csc" else chunk
+
+    return lambda box: assemble(box, edges, checked)
 
 
 def _edges(sizes: Sequence[int]) -> Edges:

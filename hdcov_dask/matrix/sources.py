@@ -8,10 +8,10 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from functools import partial
 from gzip import BadGzipFile
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -43,11 +43,9 @@ SPARSE_PARTS = ("data", "indices", "indptr")
 """The arrays of a compressed sparse matrix."""
 
 
-class Part(Protocol):
-    """What a task holds of an array."""
-
-    def read(self, box: Box) -> Array:
-        """Return a box, measured from the corner of the whole array. It may be SciPy sparse."""
+Read: TypeAlias = Callable[[Box], Array]
+"""What a task holds of an array. It returns a box, measured from the corner of the whole array,
+which may be SciPy sparse."""
 
 
 class Source(ABC):
@@ -78,7 +76,7 @@ class Source(ABC):
         self.edges = tuple(edges or [regular_edges(size, 1) for size in shape])
 
     @abstractmethod
-    def part(self, box: Box) -> Part | Task:
+    def part(self, box: Box) -> Read | Task:
         """Return as little as a task needs to read this box, or a node of `graph` that does."""
 
     @abstractmethod
@@ -170,33 +168,44 @@ def map_npy(path: Path) -> Array:
         return np.lib.format.open_memmap(path, mode="r")
 
 
-@dataclass(frozen=True, eq=False)
-class _Slice:
-    values: Any
-    box: Box
-    path: Path | None
+class FileSource(Source):
+    """An array in a file, which `read` opens each time: an open file cannot travel to a worker."""
 
-    def read(self, box: Box) -> Array:
-        with damage_named(self.path):
-            return dense(self.values[relative(box, self.box)])
+    path: Path
+
+    def __init__(
+        self, path: Path, read: Read, like: Any, edges: Sequence[Edges] | None = None
+    ) -> None:
+        super().__init__(like.shape, like.dtype, edges)
+        self.path, self.watched, self._read = path, path, read
+
+    def part(self, box: Box) -> Read:
+        return self._read
+
+    def stamp(self, box: Box) -> str:
+        return file_stamp(self.path)
 
 
 class SlicedSource(Source):
-    """An array whose slices are views, or are read when they become NumPy arrays."""
+    """An array whose slices are views, or are read or made dense when they are needed."""
 
     def __init__(self, values: Any, edges: Sequence[Edges] | None = None) -> None:
         super().__init__(values.shape, values.dtype, edges)
         self._values = values
 
-    def part(self, box: Box) -> Part:
-        return _Slice(self._values[box], box, self.path)
+    def part(self, box: Box) -> Read:
+        if is_sparse(self._values):
+            # Slicing is quick along the compressed axis only. A second conversion is free.
+            by_rows = box[0].stop - box[0].start < self.shape[0]
+            self._values = (sparse.csr_array if by_rows else sparse.csc_array)(self._values)
+        return partial(_read_slice, self._values[box], box, self.path)
 
     def stamp(self, box: Box) -> str:
         if self.path is not None:
             return file_stamp(self.path)
-        total, part = hashlib.sha256(), self.part(box)
+        total, read = hashlib.sha256(), self.part(box)
         for piece in boxes_of(tile(box, self.edges, 2**18)):
-            total.update(part.read(piece).tobytes())
+            total.update(read(piece).tobytes())
         return total.hexdigest()
 
     def glance(self) -> str:
@@ -206,11 +215,6 @@ class SlicedSource(Source):
         return digest_of_numbers([dense(self._values[(*spread, *[0] * len(self.shape[3:]))])])
 
 
-class SparseSource(SlicedSource):
-    """A SciPy sparse matrix, which is made dense a box at a time."""
-
-    def part(self, box: Box) -> Part:
-        # Slicing is quick along the compressed axis only. A second conversion is free.
-        by_rows = box[0].stop - box[0].start < self.shape[0]
-        self._values = (sparse.csr_array if by_rows else sparse.csc_array)(self._values)
-        return super().part(box)
+def _read_slice(values: Any, outer: Box, path: Path | None, box: Box) -> Array:
+    with damage_named(path):
+        return dense(values[relative(box, outer)])

@@ -25,7 +25,7 @@ from hdcov_dask.core.secrets import secrets_hidden, without_credentials
 from hdcov_dask.core.types import Array
 from hdcov_dask.matrix.boxes import Box, overlaps, regular_edges, whole
 from hdcov_dask.matrix.buffers import LARGEST, borrow
-from hdcov_dask.matrix.sources import DAMAGE, Part, Source, assemble
+from hdcov_dask.matrix.sources import DAMAGE, Read, Source, assemble
 from hdcov_dask.matrix.zarr_listing import (
     count_missing,
     count_stored,
@@ -77,8 +77,8 @@ class ZarrSource(Source):
             return super().reading_bytes
         return 4 * self.chunk_bytes
 
-    def part(self, box: Box) -> Part:
-        return self
+    def part(self, box: Box) -> Read:
+        return self.read
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_listing": None}  # which a task does not need

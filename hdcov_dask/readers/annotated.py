@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -22,7 +23,8 @@ from hdcov_dask.matrix.orientation import Labelled
 from hdcov_dask.matrix.sources import (
     DAMAGE,
     SPARSE_PARTS,
-    Part,
+    FileSource,
+    Read,
     Source,
     assemble,
     damage_named,
@@ -119,29 +121,14 @@ def element_source(root: Root, key: str) -> Source:
         if isinstance(element, zarr.Array):
             return ZarrSource(element)
         if isinstance(root, Path) and hasattr(element, "shape"):
-            return _Dense(root, key, element)
+            edges = element.chunks and [*map(regular_edges, element.shape, element.chunks)]
+            return FileSource(root, partial(_read_dense, root, key), element, edges)
         return _Compressed(root, key, element)
 
 
-class _Dense(Source):
-    """A dataset of HDF5."""
-
-    path: Path
-
-    def __init__(self, path: Path, key: str, element: Any) -> None:
-        edges = element.chunks and [*map(regular_edges, element.shape, element.chunks)]
-        super().__init__(element.shape, element.dtype, edges)
-        self.path, self.watched, self._key = path, path, key
-
-    def part(self, box: Box) -> Part:
-        return self
-
-    def read(self, box: Box) -> Array:
-        with opened(self.path) as group:
-            return np.asarray(group[self._key][box])
-
-    def stamp(self, box: Box) -> str:
-        return file_stamp(self.path)
+def _read_dense(path: Path, key: str, box: Box) -> Array:
+    with opened(path) as group:
+        return np.asarray(group[key][box])
 
 
 class _Compressed(Source):
@@ -180,8 +167,8 @@ class _Compressed(Source):
     def n_bytes(self) -> int:
         return len(self._entries) * self.chunk_bytes
 
-    def part(self, box: Box) -> Part:
-        return self
+    def part(self, box: Box) -> Read:
+        return self.read
 
     def read(self, box: Box) -> Any:
         """Return a box as a sparse matrix, unless joining its runs takes more memory than dense."""

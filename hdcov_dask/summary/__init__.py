@@ -1,7 +1,7 @@
 """The summary: all that the analyses need to know of the data, in O(N^2) numbers."""
 
 from collections.abc import Callable, Collection, Hashable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from pathlib import Path
 from typing import Any, TypeGuard, TypeVar, cast
@@ -167,8 +167,7 @@ class Summary:
         The group appears whole or not at all. An earlier summary at `path` is replaced;
         any other file or store only with `overwrite`.
         """
-        contents = stored.Contents(*(getattr(self, own.name) for own in fields(self)[:-2]))
-        stored.write(contents, path, overwrite=overwrite or is_saved_summary(path))
+        stored.write(self, path, overwrite=overwrite or is_saved_summary(path))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_data": None, "_memo": {}}  # a pickle holds no data
@@ -186,7 +185,7 @@ class Summary:
 
 def load_summary(path: StrPath) -> Summary:
     """Open a summary that `Summary.save` wrote, with this or any earlier version."""
-    return Summary(*stored.read(path))
+    return Summary(**stored.read(path))
 
 
 def is_saved_summary(data: object) -> TypeGuard[StrPath]:

@@ -1,9 +1,9 @@
 """A summary on disk: a zarr group that xarray opens. docs/formats.md describes it."""
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import xarray as xr
 import zarr
@@ -13,30 +13,13 @@ from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError
 from hdcov_dask.core.samples import labelled_samples, storable
 from hdcov_dask.core.storage import StrPath, is_zarr, replacing
-from hdcov_dask.core.types import Floats
-from hdcov_dask.summary.audit import Audit, audit_from_dict
-from hdcov_dask.summary.terms import MOMENTS, Fingerprint, Grid, Origin, Term
+from hdcov_dask.summary.audit import audit_from_dict
+from hdcov_dask.summary.terms import MOMENTS, Origin, Term
 
 FORMAT = "hdcov_dask.summary"
 VERSION = 2
 
 _OWN_NAMES = ("gram", "origin_products", "audit_codes", "sample", "other_sample")
-
-
-class Contents(NamedTuple):
-    """The fields of a summary, in the order of its constructor."""
-
-    gram: Floats
-    n_features: int
-    samples: xr.DataArray
-    audit: Audit
-    origin: Origin | None
-    terms: Mapping[str, Term]
-    lost: Mapping[str, str]
-    options: Mapping[str, Any]
-    design: Design | None
-    fingerprints: tuple[Fingerprint, ...]
-    grid: Grid | None
 
 
 def is_summary(path: StrPath) -> bool:
@@ -48,14 +31,14 @@ def is_summary(path: StrPath) -> bool:
         return False  # whoever opens it as data will say what is wrong with it
 
 
-def write(contents: Contents, path: StrPath, *, overwrite: bool) -> None:
+def write(summary: Any, path: StrPath, *, overwrite: bool) -> None:
     """Store a summary atomically."""
-    gram, n_features, samples, audit, origin, terms, lost, options, design, prints, grid = contents
+    gram, samples, origin, terms = summary.gram, summary.samples, summary._origin, summary._terms
     variables = {"gram": xr.Variable(("sample", "other_sample"), gram)}
     if origin is not None:
         variables["origin_products"] = xr.Variable("sample", origin.products)
-    if design is not None:
-        variables["audit_codes"] = xr.Variable("sample", design.codes)
+    if summary._design is not None:
+        variables["audit_codes"] = xr.Variable("sample", summary._design.codes)
     for index, term in enumerate(terms.values()):
         variables |= term.to_variables(f"term{index}")
     stored_as = {
@@ -66,16 +49,16 @@ def write(contents: Contents, path: StrPath, *, overwrite: bool) -> None:
     attrs = {
         "format": FORMAT,
         "format_version": VERSION,
-        "n_features": n_features,
+        "n_features": summary.n_features,
         "sample_dim": str(samples.dims[0]),
         "coordinates_stored_as": {key: str(name) for key, name in stored_as.items()},
-        "audit": audit.to_dict(),
+        "audit": summary.audit.to_dict(),
         "origin_squared_norm": origin and float(origin.squared_norm),
         "terms": [{"key": key, "additive": term.additive} for key, term in terms.items()],
-        "lost_terms": dict(lost),
-        "reading_options": dict(options),
-        "fingerprints": prints,
-        "grid": grid,
+        "lost_terms": dict(summary._lost),
+        "reading_options": dict(summary._options),
+        "fingerprints": summary._fingerprints,
+        "grid": summary._grid,
     }
     # Version 2 of zarr's format has a settled way to store text and consolidated metadata.
     with replacing(path, overwrite=overwrite) as scratch:
@@ -83,8 +66,8 @@ def write(contents: Contents, path: StrPath, *, overwrite: bool) -> None:
         dataset.to_zarr(scratch, zarr_format=2, write_empty_chunks=True)
 
 
-def read(path: StrPath) -> Contents:
-    """Load what `write` stored."""
+def read(path: StrPath) -> dict[str, Any]:
+    """Return the fields of the summary that `write` stored, in this or an earlier version."""
     if not is_summary(path):
         raise InputError(
             f"{os.fspath(path)} is not a saved summary: give the local path that Summary.save or "
@@ -109,7 +92,7 @@ def read(path: StrPath) -> Contents:
         ) from error
 
 
-def _contents(dataset: xr.Dataset) -> Contents:
+def _contents(dataset: xr.Dataset) -> dict[str, Any]:
     attrs = dataset.attrs
     dim, gram = attrs["sample_dim"], dataset["gram"].to_numpy()
     coords = {
@@ -123,18 +106,23 @@ def _contents(dataset: xr.Dataset) -> Contents:
         entry["key"]: Term.from_variables(dataset, f"term{index}", additive=entry["additive"])
         for index, entry in enumerate(attrs["terms"])
     }
-    samples, audit = labelled_samples(dim, len(gram), coords), audit_from_dict(attrs["audit"])
-    lost, options = attrs["lost_terms"], attrs["reading_options"]
     # Version 1 has no fingerprints or grid, and keeps the groups only with the moments.
     design = terms[MOMENTS].design if MOMENTS in terms else None
     if attrs["format_version"] > 1 and "audit_codes" in dataset:
         design = Design.of(dataset["audit_codes"].to_numpy().tolist())
-    prints = tuple(map(tuple, attrs.get("fingerprints", ())))
-    grid = None if attrs.get("grid") is None else tuple(map(tuple, attrs["grid"]))
-    n_features = attrs["n_features"]
-    return Contents(
-        gram, n_features, samples, audit, origin, terms, lost, options, design, prints, grid
-    )
+    return {
+        "gram": gram,
+        "n_features": attrs["n_features"],
+        "samples": labelled_samples(dim, len(gram), coords),
+        "audit": audit_from_dict(attrs["audit"]),
+        "_origin": origin,
+        "_terms": terms,
+        "_lost": attrs["lost_terms"],
+        "_options": attrs["reading_options"],
+        "_design": design,
+        "_fingerprints": tuple(map(tuple, attrs.get("fingerprints", ()))),
+        "_grid": None if attrs.get("grid") is None else tuple(map(tuple, attrs["grid"])),
+    }
 
 
 def _stored_name(name: Hashable, index: int, dim: Hashable) -> str:

@@ -3,7 +3,8 @@
 import math
 import re
 import uuid
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from hdcov_dask.engine.compute.plan import Slab, Tiling
 from hdcov_dask.engine.schedule.job import Job
 from hdcov_dask.engine.schedule.local import Step
 from hdcov_dask.engine.schedule.run import progress_bar
-from hdcov_dask.engine.schedule.tasks import SlabReader, in_turn
+from hdcov_dask.engine.schedule.tasks import SlabPanels, in_turn
 from hdcov_dask.engine.summarize import preflight
 from hdcov_dask.matrix import Field, Matrix
 from hdcov_dask.matrix.boxes import (
@@ -88,7 +89,8 @@ def convert(
         )
     check_target(path, overwrite=overwrite)
     matrix = open_matrix(data, ReadOptions(groups=groups, strict=strict, **reading_options))
-    labels = StoreLabels(matrix, None if groups is None else sample_labels(groups, matrix.samples))
+    labels = None if groups is None else sample_labels(groups, matrix.samples)
+    coords, dims = _stored_labels(matrix, labels)
     # The copy is whole and has named dimensions, so these doubts cannot be raised later.
     for doubt in Audit(orientation="", n_absent_chunks=preflight(matrix)).warnings:
         warn(doubt)
@@ -100,11 +102,20 @@ def convert(
     ]
     slabs = [Slab(at, box) for at, (_, cuts) in enumerate(plans) for box in boxes_of(cuts)]
     with replacing(path, overwrite=overwrite) as store:
-        targets = labels.write(store, [chunk for chunk, _ in plans], dtypes)
+        chunks = [(matrix.n_samples, *chunk) for chunk, _ in plans]
+        # xarray wants the coordinates chunked as the values are.
+        steps = dict(zip(chain(*dims.values()), chain(*chunks), strict=True))
+        _write_coords(store, coords, steps, matrix.orientation)
+        targets = []
+        for at, (name, own) in enumerate(dims.items()):
+            sizes = dict(zip(own, (matrix.n_samples, *matrix.fields[at].shape), strict=True))
+            targets.append(_create(store, name, sizes, chunks[at], dtypes[at]))
+            if beside := [n for n, v in coords.items() if n not in own and {*v.dims} <= {*own}]:
+                targets[at].attrs["coordinates"] = " ".join(beside)
         if blind := job.scheduler.unseen(store):
             raise WorkerError(
                 f"The workers {listing(blind, 3)} cannot write to {path}: choose a folder that "
-                "they share, or convert without the cluster."
+                "they share, or convert on local threads."
             )
         try:
             job.prepare()
@@ -141,7 +152,7 @@ def _chunk_and_cuts(tiling: Tiling, features: int) -> tuple[list[int], list[Edge
     return chunk, cuts
 
 
-def _copy(slab: SlabReader, box: Box, target: "zarr.Array[Any]") -> None:
+def _copy(slab: SlabPanels, box: Box, target: "zarr.Array[Any]") -> None:
     strips = slab.data.strips(slab.data.read(box), max(1, 2**18 // target.shape[0]))
     values = np.concatenate([*strips], axis=1)
     if not np.can_cast(values.dtype, target.dtype, "same_kind"):
@@ -155,7 +166,7 @@ def _run(
     """Copy the slabs in one graph, in which each chunk of the source is made or staged once."""
     name, graph, amounts = f"hdcov-convert-{uuid.uuid4().hex}", {}, {}
     for number, slab in enumerate(slabs):
-        work = (_copy, job.reader(slab), slab.box, targets[slab.field])
+        work = (_copy, job.panels(slab), slab.box, targets[slab.field])
         graph[name, number] = Task((name, number), in_turn, job.plan.concurrency, *work)
         amounts[name, number] = size_of(slab.box)
     key = (name, len(slabs))
@@ -166,78 +177,59 @@ def _run(
             pass
 
 
-class StoreLabels:
-    """What a matrix's dimensions, variables and coordinates are called in its store.
+def _stored_labels(
+    matrix: Matrix, groups: Array | None
+) -> tuple[dict[str, xr.Variable], dict[str, tuple[str, ...]]]:
+    """Return the store's coordinates, and the dimensions of the variable of each field."""
+    samples, features = matrix.samples, _feature_variables(matrix)
+    taken = {"sample"} if groups is None else {"sample", "group"}
 
-    The store has version 2 of zarr's format, in which text and consolidated metadata are settled.
-    """
-
-    def __init__(self, matrix: Matrix, groups: Array | None) -> None:
-        self._matrix, samples = matrix, matrix.samples
-        self._taken = {"sample"} if groups is None else {"sample", "group"}
-        features = _feature_variables(matrix)
-        dims = [dim for field in matrix.fields for dim in field.dims]
-        self._names = {old: self._new_name(old) for old in dict.fromkeys([*dims, *features])}
-        self._coords = {
-            self._names[name]: xr.Variable([self._names[d] for d in v.dims], v.data, v.attrs)
-            for name, v in features.items()
-        }
-        for name, coord in samples.coords.items():
-            if name != "group" or groups is None or not np.array_equal(coord, groups):
-                new = "sample" if name == samples.dims[0] else self._new_name(name)
-                self._coords[new] = xr.Variable("sample", coord.to_numpy(), coord.attrs)
-        if groups is not None:
-            self._coords["group"] = xr.Variable("sample", groups)
-        self._variables = [self._new_name(field.name or "data") for field in matrix.fields]
-
-    def write(
-        self, store: Path, chunks: Sequence[Sequence[int]], dtypes: Sequence[np.dtype[Any]]
-    ) -> "list[zarr.Array[Any]]":
-        """Write the coordinates. Return an empty array for each field, in these feature chunks."""
-        n_samples, fields = self._matrix.n_samples, self._matrix.fields
-        all_dims = [("sample", *(self._names[dim] for dim in field.dims)) for field in fields]
-        # xarray wants the coordinates chunked as the values are.
-        steps: dict[Hashable, int] = {}
-        for dims, chunk in zip(all_dims, chunks, strict=True):
-            steps.update(zip(dims, (n_samples, *chunk), strict=True))
-        self._write_coords(store, steps)
-        arrays = []
-        for at, dims in enumerate(all_dims):
-            sizes = dict(zip(dims, (n_samples, *fields[at].shape), strict=True))
-            array = _create(store, self._variables[at], sizes, (n_samples, *chunks[at]), dtypes[at])
-            own = [n for n, v in self._coords.items() if n not in dims and {*v.dims} <= {*dims}]
-            if own:
-                array.attrs["coordinates"] = " ".join(own)
-            arrays.append(array)
-        return arrays
-
-    def _write_coords(self, store: Path, steps: Mapping[Hashable, int]) -> None:
-        coords = {name: _narrowed(variable) for name, variable in self._coords.items()}
-        chunks = {name: tuple(steps[dim] for dim in v.dims) for name, v in coords.items()}
-        texts = {name: variable for name, variable in coords.items() if _is_text(variable)}
-        others = {name: variable for name, variable in coords.items() if name not in texts}
-        xr.Dataset(
-            coords=xr.Coordinates(others, indexes={}),
-            attrs={"orientation": self._matrix.orientation},
-        ).to_zarr(
-            store,
-            zarr_format=2,
-            consolidated=False,
-            write_empty_chunks=True,
-            encoding={name: {"chunks": chunks[name]} for name in others},
-        )
-        # xarray would turn all of a long coordinate into Python strings at once.
-        for name, variable in texts.items():
-            array = _create(store, name, variable.sizes, chunks[name], str)
-            step = chunks[name][0]
-            for start in range(0, variable.shape[0], step):
-                array[start : start + step] = as_text(variable[start : start + step].to_numpy())
-
-    def _new_name(self, name: Hashable) -> str:
+    def new_name(name: Hashable) -> str:
         """A name becomes a folder's, and an entry in a list that is split at spaces."""
-        new = unused_name(re.sub(r"[^\w-]", "_", str(name))[:100] or "unnamed", self._taken)
-        self._taken.add(new)
+        taken.add(new := unused_name(re.sub(r"[^\w-]", "_", str(name))[:100] or "unnamed", taken))
         return new
+
+    dims = [dim for field in matrix.fields for dim in field.dims]
+    names = {old: new_name(old) for old in dict.fromkeys([*dims, *features])}
+    coords = {
+        names[name]: xr.Variable([names[dim] for dim in v.dims], v.data, v.attrs)
+        for name, v in features.items()
+    }
+    for name, coord in samples.coords.items():
+        if name != "group" or groups is None or not np.array_equal(coord, groups):
+            new = "sample" if name == samples.dims[0] else new_name(name)
+            coords[new] = xr.Variable("sample", coord.to_numpy(), coord.attrs)
+    if groups is not None:
+        coords["group"] = xr.Variable("sample", groups)
+    return coords, {
+        new_name(field.name or "data"): ("sample", *(names[dim] for dim in field.dims))
+        for field in matrix.fields
+    }
+
+
+def _write_coords(
+    store: Path, given: Mapping[str, xr.Variable], steps: Mapping[Any, int], orientation: str
+) -> None:
+    """Write version 2 of zarr's format, in which text and consolidated metadata are settled."""
+    coords = {name: _narrowed(variable) for name, variable in given.items()}
+    chunks = {name: tuple(steps[dim] for dim in v.dims) for name, v in coords.items()}
+    texts = {name: variable for name, variable in coords.items() if _is_text(variable)}
+    others = {name: variable for name, variable in coords.items() if name not in texts}
+    xr.Dataset(
+        coords=xr.Coordinates(others, indexes={}), attrs={"orientation": orientation}
+    ).to_zarr(
+        store,
+        zarr_format=2,
+        consolidated=False,
+        write_empty_chunks=True,
+        encoding={name: {"chunks": chunks[name]} for name in others},
+    )
+    # xarray would turn all of a long coordinate into Python strings at once.
+    for name, variable in texts.items():
+        array = _create(store, name, variable.sizes, chunks[name], str)
+        step = chunks[name][0]
+        for start in range(0, variable.shape[0], step):
+            array[start : start + step] = as_text(variable[start : start + step].to_numpy())
 
 
 def _feature_variables(matrix: Matrix) -> dict[Hashable, xr.Variable]:

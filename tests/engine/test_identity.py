@@ -80,7 +80,7 @@ def slabs(monkeypatch):
     seen, reduce_slab = [], tasks.reduce_slab
 
     def spy(slab, reductions, values):
-        seen.append("summed" if reductions[0].probes is None else "checked")
+        seen.append("summed" if reductions[0].shapes["gram"] == (N, N) else "checked")
         return reduce_slab(slab, reductions, values)
 
     monkeypatch.setattr(tasks, "reduce_slab", spy)

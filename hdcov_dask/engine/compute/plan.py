@@ -9,13 +9,13 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dask.utils import parse_bytes
 
 from hdcov_dask.core.errors import InputError
 from hdcov_dask.engine.compute.panels import NARROW_PANEL, PANELS_A_STRIP, panel_width
-from hdcov_dask.engine.compute.reductions import Collector
+from hdcov_dask.engine.compute.reductions import Reduction
 from hdcov_dask.matrix import Field, Layout, Matrix
 from hdcov_dask.matrix.boxes import Box, Edges, boxes_of, subdivide, tile, whole, widest
 from hdcov_dask.matrix.decoding import is_light
@@ -266,7 +266,7 @@ def in_bytes(size: float) -> str:
 
 def make_plan(
     matrix: Matrix,
-    collectors: Sequence[Collector[Any]],
+    reductions: Sequence[Reduction],
     *,
     limit: int,
     threads: int,
@@ -274,14 +274,13 @@ def make_plan(
     slab_feature_bytes: int = 0,
 ) -> Plan:
     """Plan for as many of the threads as the limit allows, or say what does not fit."""
-    reductions = [collector.reduction for collector in collectors]
-    result = 8 * sum(math.prod(shape) for r in reductions for shape in r.shapes().values())
+    result = 8 * sum(math.prod(shape) for r in reductions for shape in r.shapes.values())
     batch = 8 if result <= 16 * MB else 2
     demand = Demand(
         n_samples=matrix.n_samples,
         n_features=matrix.n_features,
-        fixed_bytes=sum(reduction.working_bytes() for reduction in reductions),
-        read_feature_bytes=24 * sum(len(collector.per_feature) for collector in collectors),
+        fixed_bytes=sum(reduction.working_bytes for reduction in reductions),
+        read_feature_bytes=24 * sum(len(reduction.per_feature) for reduction in reductions),
         slab_feature_bytes=slab_feature_bytes,
     )
 
@@ -293,7 +292,9 @@ def make_plan(
         budget = (limit - n_results(wave) * result) // threads
         tilings = tuple(tile_field(f, demand, budget, may_stage=may_stage) for f in matrix.fields)
         largest = max(tilings, key=lambda tiling: tiling.thread_bytes)
-        held = sum(c.held_bytes(_reads(tilings), n_results(wave)) for c in collectors)
+        held = sum(
+            r.held_bytes(_reads(tilings), n_results(wave)) for r in reductions if r.held_bytes
+        )
         needed = n_results(wave) * result + held + threads * largest.thread_bytes
         if needed <= limit:
             break

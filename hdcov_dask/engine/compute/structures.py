@@ -6,7 +6,7 @@ structures under the non-strongly spiked eigenvalue model".
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import dask.array as da
@@ -22,13 +22,15 @@ from hdcov_dask.core.types import Array, Floats
 from hdcov_dask.engine.compute.kernels import add_products, mirrored
 from hdcov_dask.engine.compute.pair_kernels import feature_pair_means
 from hdcov_dask.engine.compute.panels import Panel, non_negative
-from hdcov_dask.engine.compute.reductions import Collector, Reduction, State
+from hdcov_dask.engine.compute.reductions import Reduction, State
 from hdcov_dask.matrix import Matrix
 from hdcov_dask.matrix.features import align, as_array, in_feature_order
 from hdcov_dask.matrix.grids import grid_of_values, lies_as
 from hdcov_dask.matrix.sources import is_sparse
 from hdcov_dask.summary import Summary
 from hdcov_dask.summary.terms import Grid, Term
+
+_LARGEST_COSINE = 1e-6
 
 
 class Structure(ABC):
@@ -65,7 +67,7 @@ class Structure(ABC):
         return []
 
     @abstractmethod
-    def _collector(self, matrix: Matrix, design: Design) -> Collector[Term] | None:
+    def _reduction(self, matrix: Matrix, design: Design) -> Reduction | None:
         """Check the structure against the data, and return what adds up its term, if any does."""
 
     def __repr__(self) -> str:
@@ -93,28 +95,21 @@ class Diagonal(Structure):
 
     hypothesis = "diagonal"
 
-    def _collector(self, matrix: Matrix, design: Design) -> Collector[Term]:
-        return Collector(_FeatureScales(design))
+    def _reduction(self, matrix: Matrix, design: Design) -> Reduction:
+        return Reduction(
+            {"sums": (2,)}, partial(_add_scales, design), partial(term_of_sums, design, True)
+        )
 
 
-@dataclass(frozen=True, eq=False)
-class _FeatureScales(Reduction[Term]):
-    """The sums of U_s of equation (14) and of its square, with one s for each feature."""
-
-    design: Design
-
-    def shapes(self) -> dict[str, tuple[int, ...]]:
-        return {"sums": (2,)}
-
-    def add(self, state: State, panel: Panel, *per_feature: Array) -> None:
-        scales = feature_pair_means(panel.values, self.design.order, self.design.bounds)
-        state["sums"] += scales.sum(), np.square(scales).sum()
-
-    def finish(self, state: State) -> Term:
-        return Term(state["sums"], design=self.design, additive=True)
+def _add_scales(design: Design, state: State, panel: Panel) -> None:
+    """Add U_s of equation (14) and its square, with one s for each feature."""
+    scales = feature_pair_means(panel.values, design.order, design.bounds)
+    state["sums"] += scales.sum(), np.square(scales).sum()
 
 
-_LARGEST_COSINE = 1e-6
+def term_of_sums(design: Design, is_additive: bool, state: State) -> Term:
+    """Finish a term that is nothing but sums within these groups."""
+    return Term(state["sums"], design=design, additive=is_additive)
 
 
 class Intraclass(Structure):
@@ -122,8 +117,18 @@ class Intraclass(Structure):
 
     hypothesis = "intraclass"
 
-    def _collector(self, matrix: Matrix, design: Design) -> Collector[Term]:
-        return Collector(_RowSums(matrix.n_samples))
+    def _reduction(self, matrix: Matrix, design: Design) -> Reduction:
+        return Reduction({"sums": (matrix.n_samples,), "count": (1,)}, _add_row_sums, _row_sums)
+
+
+def _add_row_sums(state: State, panel: Panel) -> None:
+    """Add each sample's sum, which unlike its projection adds across summaries."""
+    state["sums"] += panel.values.sum(axis=1)
+    state["count"] += panel.kept.sum()
+
+
+def _row_sums(state: State) -> Term:
+    return Term(state["count"], projections=state["sums"][:, None], additive=True)
 
 
 class Subspaces(Structure):
@@ -161,12 +166,27 @@ class Subspaces(Structure):
     def _contents(self) -> list[Any]:
         return [*map(as_array, self._bases)]
 
-    def _collector(self, matrix: Matrix, design: Design) -> Collector[Term]:
+    def _reduction(self, matrix: Matrix, design: Design) -> Reduction:
         bases = [_columns(basis, matrix) for basis in self._given]
         columns = [
             align(column, matrix, what="basis vectors") for basis in bases for column in basis
         ]
-        return Collector(_Projections(matrix.n_samples, tuple(map(len, bases))), columns)
+        shapes = {"projections": (matrix.n_samples, len(columns)), "products": (len(columns),) * 2}
+        return Reduction(
+            shapes, _add_projections, partial(_projections, [*map(len, bases)]), columns
+        )
+
+
+def _add_projections(state: State, panel: Panel, *columns: Array) -> None:
+    vectors = np.where(panel.kept, np.array(columns, dtype=np.float64), 0)
+    state["projections"] += panel.values @ vectors.T
+    state["products"] += vectors @ vectors.T
+
+
+def _projections(ranks: list[int], state: State) -> Term:
+    """Return the samples' coordinates along the basis vectors, with the bases' ranks as sums."""
+    projections = state["projections"] / _lengths(state["products"])
+    return Term(np.array(ranks, dtype=np.float64), projections=projections)
 
 
 def _columns(basis: Any, matrix: Matrix) -> list[Any]:
@@ -201,44 +221,6 @@ def _lengths(products: Floats) -> Floats:
             "Orthogonalize them, for instance with numpy.linalg.qr."
         )
     return lengths
-
-
-@dataclass(frozen=True)
-class _RowSums(Reduction[Term]):
-    """Each sample's sum over the features, which unlike its projection adds across summaries."""
-
-    n_samples: int
-
-    def shapes(self) -> dict[str, tuple[int, ...]]:
-        return {"sums": (self.n_samples,), "count": (1,)}
-
-    def add(self, state: State, panel: Panel, *per_feature: Array) -> None:
-        state["sums"] += panel.values.sum(axis=1)
-        state["count"] += panel.kept.sum()
-
-    def finish(self, state: State) -> Term:
-        return Term(state["count"], projections=state["sums"][:, None], additive=True)
-
-
-@dataclass(frozen=True)
-class _Projections(Reduction[Term]):
-    """The samples' coordinates along the basis vectors. The term's sums are the bases' ranks."""
-
-    n_samples: int
-    ranks: tuple[int, ...]
-
-    def shapes(self) -> dict[str, tuple[int, ...]]:
-        k = sum(self.ranks)
-        return {"projections": (self.n_samples, k), "products": (k, k)}
-
-    def add(self, state: State, panel: Panel, *per_feature: Array) -> None:
-        vectors = np.where(panel.kept, np.array(per_feature, dtype=np.float64), 0)
-        state["projections"] += panel.values @ vectors.T
-        state["products"] += vectors @ vectors.T
-
-    def finish(self, state: State) -> Term:
-        projections = state["projections"] / _lengths(state["products"])
-        return Term(np.array(self.ranks, dtype=np.float64), projections=projections)
 
 
 class Known(Structure):
@@ -294,13 +276,25 @@ class Known(Structure):
         values = values if rows is None else values[rows]
         return values if columns is None else values[:, columns]
 
-    def _collector(self, matrix: Matrix, design: Design) -> Collector[Term] | None:
+    def _reduction(self, matrix: Matrix, design: Design) -> Reduction | None:
         if self._scalar is not None or self._full_matrix(matrix) is not None:
             return None
         (given,) = self._given
         given = given if isinstance(given, xr.DataArray | pd.Series) else self._values
         variances = align(given, matrix, what="known variances")
-        return Collector(_WeightedGram(matrix.n_samples), [variances])
+        shapes = {"gram": (matrix.n_samples,) * 2, "sums": (1,)}
+        return Reduction(shapes, _add_weighted_gram, _weighted_gram, [variances])
+
+
+def _add_weighted_gram(state: State, panel: Panel, given: Array) -> None:
+    """Add X Sigma* X' and tr(Sigma*^2) of equation (7), for a diagonal Sigma*."""
+    variances = non_negative("variance", given, panel.kept)
+    add_products(state["gram"], panel.values * np.sqrt(variances))
+    state["sums"] += variances @ variances
+
+
+def _weighted_gram(state: State) -> Term:
+    return Term(state["sums"], gram=mirrored(state["gram"]))
 
 
 def _check_matrix(values: Any) -> None:
@@ -331,21 +325,3 @@ def check_symmetric(upper: Any, lower: Any, scale: float = 0) -> None:
         raise InputError(
             "The known covariance is not symmetric: check that both of its triangles are filled."
         )
-
-
-@dataclass(frozen=True)
-class _WeightedGram(Reduction[Term]):
-    """X Sigma* X' and tr(Sigma*^2) of equation (7), for a diagonal Sigma*."""
-
-    n_samples: int
-
-    def shapes(self) -> dict[str, tuple[int, ...]]:
-        return {"gram": (self.n_samples, self.n_samples), "sums": (1,)}
-
-    def add(self, state: State, panel: Panel, *per_feature: Array) -> None:
-        variances = non_negative("variance", per_feature[0], panel.kept)
-        add_products(state["gram"], panel.values * np.sqrt(variances))
-        state["sums"] += variances @ variances
-
-    def finish(self, state: State) -> Term:
-        return Term(state["sums"], gram=mirrored(state["gram"]))

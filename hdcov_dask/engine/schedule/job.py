@@ -15,10 +15,10 @@ from dask.task_spec import List, Task, TaskRef
 from hdcov_dask.core.errors import WorkerError, listing
 from hdcov_dask.engine.compute.panels import Preparation
 from hdcov_dask.engine.compute.plan import Plan, Slab, make_plan, parse_limit
-from hdcov_dask.engine.compute.reductions import Collector, Reduction
+from hdcov_dask.engine.compute.reductions import Reduction
 from hdcov_dask.engine.schedule import tasks
 from hdcov_dask.engine.schedule.distributed import DistributedScheduler
-from hdcov_dask.engine.schedule.local import LocalScheduler, Scheduler, Step, active_client
+from hdcov_dask.engine.schedule.local import LocalScheduler, Step, active_client
 from hdcov_dask.engine.schedule.staging import Scratch, StagedSource, scratch_root
 from hdcov_dask.matrix import Matrix
 from hdcov_dask.matrix.array_objects import source_of
@@ -33,7 +33,7 @@ class Job:
     def __init__(
         self,
         matrix: Matrix,
-        collectors: Sequence[Collector[Any]] = (),
+        reductions: Sequence[Reduction] = (),
         output_bytes: int = 0,
         n_new: int = 0,
     ) -> None:
@@ -41,20 +41,17 @@ class Job:
 
         The last `n_new` samples are prepared by what the others show of each feature.
         """
-        self.matrix, self.collectors, options = matrix, collectors, matrix.options
+        self.matrix, self.reductions, options = matrix, reductions, matrix.options
         self._preparation = Preparation(
             matrix.n_samples - n_new, options.nan_policy, options.standardize
         )
-        self.reductions = [collector.reduction for collector in collectors]
         limit = None if options.memory_limit is None else parse_limit(options.memory_limit)
         client = active_client()
-        self.scheduler: Scheduler = (
-            LocalScheduler() if client is None else DistributedScheduler(client)
-        )
+        self.scheduler = LocalScheduler() if client is None else DistributedScheduler(client)
         self._plan = partial(
             make_plan,
             self.matrix,
-            collectors,
+            reductions,
             limit=limit or self.scheduler.memory // 2,
             threads=self.scheduler.threads,
             slab_feature_bytes=output_bytes,
@@ -67,7 +64,7 @@ class Job:
         self.scratch: Scratch | None = None
         self._fields, self._token = self.matrix.fields, uuid.uuid4().hex
         self._weights = [source_of(f.weights) for f in matrix.fields if matrix.is_weighted]
-        self._values = [[[*map(source_of, v)] for v in c.per_feature] for c in collectors]
+        self._values = [[[*map(source_of, v)] for v in r.per_feature] for r in reductions]
 
     def prepare(self) -> list[StagedSource]:
         """Check that the workers see the data, and return the sources that go by scratch files."""
@@ -108,7 +105,7 @@ class Job:
         for close in filter(None, (source.close for source in self.matrix.sources)):
             close()
 
-    def steps(self, batches: range, reductions: Sequence[Reduction[Any]]) -> Iterator[Step]:
+    def steps(self, batches: range, reductions: Sequence[Reduction]) -> Iterator[Step]:
         """Yield the graph of each of these batches, when it is asked for."""
         for number in batches:
             batch = self.plan.batches[number]
@@ -116,17 +113,17 @@ class Job:
             for at, slab in enumerate(batch, number * self.plan.batch_size):
                 key = (f"hdcov-slab-{self._token}", at)
                 values = List(*(List(*(_part(v, slab) for v in own)) for own in self._values))
-                graph[key] = Task(key, tasks.reduce_slab, self.reader(slab), reductions, values)
+                graph[key] = Task(key, tasks.reduce_slab, self.panels(slab), reductions, values)
                 amounts[key] = size_of(slab.box)
             key = (f"hdcov-merge-{self._token}", number)
             graph[key] = Task(key, tasks.merge, reductions, List(*map(TaskRef, amounts)))
             yield Step(self.complete(graph, [key]), key, amounts)
 
-    def reader(self, slab: Slab) -> Task:
-        """Return the graph node of a slab's `SlabReader`."""
+    def panels(self, slab: Slab) -> Task:
+        """Return the graph node of a slab's `SlabPanels`."""
         return Task(
             None,
-            tasks.SlabReader,
+            tasks.SlabPanels,
             slab.field,
             self.plan.tilings[slab.field].reads(slab.box),
             self._preparation,
@@ -145,12 +142,12 @@ class Job:
 
     @property
     def side_values(self) -> list[Sequence[Any]]:
-        """The weights and the collectors' values, each with an array for every field."""
+        """The weights and the reductions' values, each with an array for every field."""
         weights = [[field.weights for field in self.matrix.fields]] * self.matrix.is_weighted
-        return [*weights, *(own for collector in self.collectors for own in collector.per_feature)]
+        return [*weights, *(own for reduction in self.reductions for own in reduction.per_feature)]
 
 
 def _part(by_field: Sequence[Source], slab: Slab) -> Task:
     source = by_field[slab.field]
     box: Box = clip(slab.box, source.shape)
-    return Task(None, tasks.FeatureValues, source.shape, source.part(box))
+    return Task(None, partial, tasks.read_per_feature, source.shape, source.part(box))

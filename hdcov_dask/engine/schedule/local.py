@@ -5,7 +5,7 @@ from collections.abc import Callable, Generator, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import dask.base
 import dask.config
@@ -30,27 +30,6 @@ class Step(NamedTuple):
 Advance = Callable[[int], object] | None
 
 
-class Scheduler(Protocol):
-    """The place where tasks run.
-
-    Attributes
-    ----------
-    threads, memory
-        Those of one process.
-    """
-
-    threads: int
-    memory: int
-
-    def unseen(self, path: Path) -> list[str]:
-        """Return the workers that cannot see a local path."""
-
-    def run(
-        self, steps: Iterable[Step], *, wave: int, threads: int, advance: Advance
-    ) -> Generator[Any, None, None]:
-        """Yield the result of each step, in order. Close the iterator to abandon the rest."""
-
-
 def active_client() -> Client | None:
     """Return the distributed client that dask would use."""
     owner = None if _own_worker() else getattr(dask.base.get_scheduler(), "__self__", None)
@@ -69,7 +48,15 @@ def _own_worker() -> Worker | None:
 
 
 class LocalScheduler:
-    """Threads of this process, or any other `get` function that dask is configured with."""
+    """Threads of this process, or any other `get` function that dask is configured with.
+
+    `DistributedScheduler` has the same interface.
+
+    Attributes
+    ----------
+    threads, memory
+        Those of one process.
+    """
 
     def __init__(self) -> None:
         worker = _own_worker()
@@ -86,12 +73,16 @@ class LocalScheduler:
             ) // worker.state.nthreads
 
     def unseen(self, path: Path) -> list[str]:
+        """Return the workers that cannot see a local path."""
         return []
 
     def run(
         self, steps: Iterable[Step], *, wave: int, threads: int, advance: Advance
     ) -> Generator[Any, None, None]:
-        """Run a wave at a time, since a local scheduler returns nothing until it is done."""
+        """Yield the result of each step, in order. Close the iterator to abandon the rest.
+
+        A wave runs at a time, since a local scheduler returns nothing until it is done.
+        """
         remaining = iter(steps)
         while current := [*itertools.islice(remaining, wave)]:
             # The tasks of a dask array do not retry their own reads, so the wave is run again.

@@ -5,17 +5,17 @@ import logging
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from dask.optimization import cull
 from tqdm import tqdm
 
+from hdcov_dask.core.design import Design
 from hdcov_dask.core.secrets import secrets_hidden
 from hdcov_dask.engine.compute.kernels import mirrored
 from hdcov_dask.engine.compute.panels import BadValue
-from hdcov_dask.engine.compute.reductions import BasicSums, Reduction, probe_vectors
+from hdcov_dask.engine.compute.reductions import Reduction, basic_sums, probe_vectors
 from hdcov_dask.engine.schedule.checkpoint import Checkpoint
 from hdcov_dask.engine.schedule.job import Job
 from hdcov_dask.engine.schedule.local import Advance, Step
@@ -29,7 +29,7 @@ _log = logging.getLogger("hdcov_dask")
 def run(
     job: Job, *, checkpoint: Checkpoint | None = None, progress: bool | None = None
 ) -> list[Any]:
-    """Return the finished result of each collector."""
+    """Return the finished result of each reduction."""
     with secrets_hidden(None, job.matrix.options.storage_options):
         try:
             total = _total(job, checkpoint, progress)
@@ -58,15 +58,14 @@ def _total(job: Job, checkpoint: Checkpoint | None, progress: bool | None) -> Pa
 
 def _gives_the_same_sums(job: Job, n_batches: int, saved: Partial, progress: bool | None) -> bool:
     """Add up the saved batches again, but of the Gram matrix only its product with two vectors."""
-    basics, *others = job.reductions
-    assert isinstance(basics, BasicSums)
-    probes = probe_vectors(job.matrix.n_samples)
-    reductions = [replace(basics, probes=probes), *others]
+    probes, design = probe_vectors(job.matrix.n_samples), Design.one_group(job.matrix.n_samples)
+    reductions = [basic_sums(design, len(job.matrix.fields), probes), *job.reductions[1:]]
     try:
         found = _add_batches(job, range(n_batches), reductions, None, None, progress, "Checking")
     except BadValue:
         return False  # the saved data had none
     expected = [saved[0] | {"gram": mirrored(saved[0]["gram"].copy()) @ probes}, *saved[1:]]
+    del expected[0]["moments"]  # which depend on the groups, and tell no more
 
     def agree(name: str, old: Any, new: Any) -> bool:
         rounding = 0 if name == "fingerprints" else 1e-10 * np.abs(old).max(initial=0)
@@ -80,7 +79,7 @@ def _stage(job: Job, sources: Sequence[StagedSource], n_done: int, progress: boo
     needed = None
     if sources and n_done:
         slabs = itertools.chain.from_iterable(job.plan.batches[n_done:])
-        needed = {key for slab in slabs for key in job.reader(slab).dependencies}
+        needed = {key for slab in slabs for key in job.panels(slab).dependencies}
     for source in sources:
         graph, keys = source.graph, [k for k in source.tasks if needed is None or k in needed]
         steps = (Step(cull(graph, [key])[0], key, {key: 1}) for key in keys)
@@ -95,7 +94,7 @@ def _stage(job: Job, sources: Sequence[StagedSource], n_done: int, progress: boo
 def _add_batches(
     job: Job,
     batches: range,
-    reductions: Sequence[Reduction[Any]],
+    reductions: Sequence[Reduction],
     total: Partial | None,
     checkpoint: Checkpoint | None,
     progress: bool | None,

@@ -4,6 +4,7 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from hdcov_dask.core.types import Array
 from hdcov_dask.matrix.boxes import Box, Edges, overlaps, whole
 from hdcov_dask.matrix.sources import (
     SPARSE_PARTS,
-    Part,
+    Read,
     Source,
     assemble,
     is_sparse,
@@ -47,11 +48,12 @@ class StagedSource(Source):
         super().__init__(source.shape, source.dtype, source.edges)
         self.path, self._source = scratch.path, source
         self._name = f"hdcov-stage-{scratch.path.name}-{id(self):x}"
-        self._files = _Files(scratch, self._name, self.edges)
+        file = partial(_file, scratch, self._name)
+        self._read = partial(_read, file, self.edges)
         self.tasks = {}
         for index, _, box in overlaps(whole(self.shape), self.edges):
             key = (self._name, *index)
-            self.tasks[key] = Task(key, guard, self._files.write, index, source.part(box), box)
+            self.tasks[key] = Task(key, guard, _write, file, index, source.part(box), box)
         self._is_filled = False
 
     @property
@@ -62,41 +64,40 @@ class StagedSource(Source):
         """Record that `tasks` have been run, so that no part waits for them."""
         self._is_filled = True
 
-    def part(self, box: Box) -> Part | Task:
+    def part(self, box: Box) -> Read | Task:
         if self._is_filled:
-            return self._files
+            return self._read
         writes = [TaskRef((self._name, *index)) for index, _, _ in overlaps(box, self.edges)]
-        return Task(None, self._files.after, List(*writes))
+        return Task(None, _after, self._read, List(*writes))
 
     def stamp(self, box: Box) -> str | None:
         return self._source.stamp(box)
 
 
-class _Files:
-    def __init__(self, scratch: Scratch, name: str, edges: tuple[Edges, ...]) -> None:
-        self._scratch, self._name, self._edges = scratch, name, edges
+def _file(scratch: Scratch, name: str, index: tuple[int, ...], part: str = "values") -> Path:
+    return scratch.path / f"{name}-{'-'.join(map(str, index))}-{part}.npy"
 
-    def after(self, _writes: object) -> "_Files":
-        return self
 
-    def write(self, index: tuple[int, ...], part: Part, box: Box) -> None:
-        values: Any = part.read(box)
-        if not is_sparse(values):
-            np.save(self._path(index), values)
-            return
-        columns = sparse.csc_array(values)
-        for name in SPARSE_PARTS:
-            np.save(self._path(index, name), getattr(columns, name))
+def _write(file: Callable[..., Path], index: tuple[int, ...], read: Read, box: Box) -> None:
+    values: Any = read(box)
+    if not is_sparse(values):
+        np.save(file(index), values)
+        return
+    columns = sparse.csc_array(values)
+    for part in SPARSE_PARTS:
+        np.save(file(index, part), getattr(columns, part))
 
-    def read(self, box: Box) -> Array:
-        return assemble(box, self._edges, self._chunk)
 
-    def _chunk(self, index: tuple[int, ...]) -> Any:
-        if self._path(index).exists():
-            return map_npy(self._path(index))
-        data, indices, indptr = (map_npy(self._path(index, part)) for part in SPARSE_PARTS)
-        height = self._edges[0][index[0] + 1] - self._edges[0][index[0]]
+def _read(file: Callable[..., Path], edges: tuple[Edges, ...], box: Box) -> Array:
+    def chunk(index: tuple[int, ...]) -> Any:
+        if file(index).exists():
+            return map_npy(file(index))
+        data, indices, indptr = (map_npy(file(index, part)) for part in SPARSE_PARTS)
+        height = edges[0][index[0] + 1] - edges[0][index[0]]
         return sparse.csc_array((data, indices, indptr), shape=(height, len(indptr) - 1))
 
-    def _path(self, index: tuple[int, ...], part: str = "values") -> Path:
-        return self._scratch.path / f"{self._name}-{'-'.join(map(str, index))}-{part}.npy"
+    return assemble(box, edges, chunk)
+
+
+def _after(read: Read, _writes: object) -> Read:
+    return read

@@ -27,7 +27,7 @@ from hdcov_dask.matrix.boxes import Box, relative, shape_of, size_of
 from hdcov_dask.matrix.buffers import borrow
 from hdcov_dask.matrix.decoding import is_light
 from hdcov_dask.matrix.features import clip
-from hdcov_dask.matrix.sources import Part
+from hdcov_dask.matrix.sources import Read
 
 T = TypeVar("T")
 
@@ -39,19 +39,13 @@ _GIVEN_UP = f"The read failed {len(_RETRY_DELAYS) + 1} times in a row."
 _LASTING = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 
 
-@dataclass(frozen=True, eq=False)
-class FeatureValues:
-    """What a task holds of an array that broadcasts over the features."""
-
-    shape: tuple[int, ...]
-    part: Part
-
-    def read(self, box: Box) -> Array:
-        return np.broadcast_to(self.part.read(clip(box, self.shape)), shape_of(box)).ravel()
+def read_per_feature(shape: tuple[int, ...], read: Read, box: Box) -> Array:
+    """Return one value for each feature of a box, from an array that broadcasts over them."""
+    return np.broadcast_to(read(clip(box, shape)), shape_of(box)).ravel()
 
 
 @dataclass(frozen=True, eq=False)
-class SlabReader:
+class SlabPanels:
     """A slab's features, which come as a stream of panels.
 
     Attributes
@@ -67,14 +61,14 @@ class SlabReader:
     preparation: Preparation
     concurrency: int
     data: FieldPart
-    weights: FeatureValues | None
+    weights: Read | None
 
     def each_panel(self, box: Box, use: Callable[[Panel, slice], None]) -> None:
         """Read a box, and hand over each panel with its place among the box's features."""
         n_samples, start = self.preparation.n_samples, 0
         width = even_width(n_samples, size_of(box))
         buffer = borrow("panel", 8 * n_samples * width).view(np.float64)
-        weights = None if self.weights is None else self.weights.read(box)
+        weights = None if self.weights is None else self.weights(box)
         is_masked = any(a.decoding and is_light(a.decoding) for a in self.data.layouts)
         strip_width = width if is_masked else width * PANELS_A_STRIP
         try:
@@ -94,15 +88,15 @@ class SlabReader:
 
 
 def reduce_slab(
-    slab: SlabReader,
-    reductions: Sequence[Reduction[Any]],
-    per_feature: Sequence[Sequence[FeatureValues]],
+    slab: SlabPanels,
+    reductions: Sequence[Reduction],
+    per_feature: Sequence[Sequence[Read]],
 ) -> Partial:
     """Add up one slab."""
     with _turn(slab.concurrency):
         states = [reduction.start() for reduction in reductions]
         for box in slab.reads:
-            values = [[array.read(box) for array in own] for own in per_feature]
+            values = [[read(box) for read in own] for own in per_feature]
 
             def add(panel: Panel, place: slice, values: list[list[Array]] = values) -> None:
                 for reduction, state, own in zip(reductions, states, values, strict=True):
@@ -112,14 +106,14 @@ def reduce_slab(
     return states
 
 
-def merge(reductions: Sequence[Reduction[Any]], partials: Sequence[Partial]) -> Partial:
+def merge(reductions: Sequence[Reduction], partials: Sequence[Partial]) -> Partial:
     """Add partial results in their order, so that the bits do not depend on the scheduler."""
     with single_threaded(), np.errstate(over="ignore", invalid="ignore"):
         by_reduction = zip(reductions, zip(*partials, strict=True), strict=True)
         return [reduction.merge(states) for reduction, states in by_reduction]
 
 
-def map_slab(slab: SlabReader, box: Box, kernel: Callable[[Panel], Floats], n_maps: int) -> Floats:
+def map_slab(slab: SlabPanels, box: Box, kernel: Callable[[Panel], Floats], n_maps: int) -> Floats:
     """Return the kernel's values for each feature of a slab, on its grid. Dropped ones get NaN."""
     maps = np.empty((n_maps, *shape_of(box)))
     with _turn(slab.concurrency):
