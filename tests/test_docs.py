@@ -12,7 +12,7 @@ from hdcov_dask.tools.simulate import simulated, write_simulation
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("deploy/**/*.md"))]
-NEEDS_A_CLUSTER = "clusters.md"
+NEEDS_A_CLUSTER = "workers.md"
 
 
 def examples(page):

@@ -132,7 +132,7 @@ def test_components_are_written_by_the_workers_and_new_samples_projected(cluster
     remote, local, names = on_both(cluster, call)
     for ours, theirs in zip(remote, local, strict=True):
         xr.testing.assert_identical(ours, theirs)
-    assert any("hdcov-project" in name for name in names)
+    assert any("hdcov-map" in name for name in names)
 
 
 def test_data_is_converted_by_the_workers(cluster, path, labelled, tmp_path):
