@@ -1,5 +1,8 @@
 """Time and memory of converting a text table, wide and tall, at one and at ten times the size.
 
+The yardstick is pandas.read_csv as it is commonly called, which rounds less exactly and writes
+nothing. It is always given the tall file: the same numbers in a wide one take it ten times as long.
+
 python -m benchmarks.convert [--samples 40] [--features 100000]
 """
 
@@ -11,8 +14,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.measure import in_new_process, resident_bytes, seconds, show
-from hdcov_dask.tools.convert import convert
+import hdcov_dask as hd
+from benchmarks.measure import best_seconds, in_new_process, resident_bytes, show
 
 
 def write_table(path: Path, n_samples: int, n_features: int, *, wide: bool) -> None:
@@ -28,12 +31,16 @@ def write_table(path: Path, n_samples: int, n_features: int, *, wide: bool) -> N
             print(name, ",".join(cells.tolist()), sep=",", file=file)
 
 
-def timed_conversion(table: Path, small: Path) -> tuple[float, int]:
-    """Return the better of two times, and the memory held after a small table as warm-up."""
-    convert(small, small.with_suffix(".zarr"), overwrite=True)
+def convert(table: Path) -> None:
+    hd.convert(table, table.with_suffix(".zarr"), overwrite=True, progress=False)
+
+
+def memory_of_conversion(table: Path, small: Path) -> int:
+    """Return the peak memory beyond what is held after a small table as warm-up."""
+    convert(small)
     before = resident_bytes("VmRSS")
-    work = partial(convert, table, table.with_suffix(".zarr"), overwrite=True)
-    return min(seconds(work) for _ in range(2)), before
+    convert(table)
+    return resident_bytes() - before
 
 
 def main() -> None:
@@ -42,24 +49,21 @@ def main() -> None:
     parser.add_argument("--features", type=int, default=100_000)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        table, small = Path(folder, "table.csv"), Path(folder, "small.csv")
-        write_table(small, 8, 20, wide=True)
-        for shape in ("wide", "tall"):
-            runs = []
-            for n_features in (arguments.features, 10 * arguments.features):
+        tables = {shape: Path(folder, f"{shape}.csv") for shape in ("wide", "tall")}
+        write_table(small := Path(folder, "small.csv"), 8, 20, wide=True)
+        for n_features in (arguments.features, 10 * arguments.features):
+            for shape, table in tables.items():
                 write_table(table, arguments.samples, n_features, wide=shape == "wide")
-                (time, before), peak = in_new_process(timed_conversion, table, small)
-                runs.append(np.array([table.stat().st_size / 1e6, time, (peak - before) / 1e6]))
-                for name, value in zip(
-                    ("file, MB", "seconds", "memory, MB"), runs[-1], strict=True
-                ):
-                    show(f"{shape}, {n_features:,} features: {name}", value)
-                if shape == "tall" and len(runs) == 1:
-                    by_pandas = seconds(lambda: pd.read_csv(table, index_col=0))
-                    show(f"{shape}: time over that of pandas.read_csv alone", time / by_pandas)
-            size, time_growth, memory_growth = runs[1] / runs[0]
-            show(f"{shape}: growth of the time", time_growth, f"<= {size:.1f}")
-            show(f"{shape}: growth of the memory", memory_growth, f"<= {size:.1f}")
+            cases = {shape: partial(convert, table) for shape, table in tables.items()}
+            by_pandas = partial(pd.read_csv, tables["tall"], index_col=0)
+            times = best_seconds({**cases, "pandas": by_pandas}, repeats=3)
+            for shape, table in tables.items():
+                label = f"{shape}, {n_features:,} features"
+                memory, _ = in_new_process(memory_of_conversion, table, small)
+                show(f"{label}: file, MB", table.stat().st_size / 1e6)
+                show(f"{label}: memory, MB", memory / 1e6)
+                show(f"{label}: seconds", times[shape])
+                show(f"{label}: time over read_csv's", times[shape] / times["pandas"], "<= 1.5")
 
 
 if __name__ == "__main__":
