@@ -20,7 +20,7 @@ from hdcov_dask.core.options import TableOptions, option
 from hdcov_dask.core.types import Array, Floats, Mask
 from hdcov_dask.readers.tables import files
 from hdcov_dask.readers.tables.files import SEP, Block, Content, Row, count_newlines, single_rows
-from hdcov_dask.readers.tables.grid import Grid, Side, Spool, edge_positions
+from hdcov_dask.readers.tables.grid import EDGE, Grid, Side, Spool, edge_positions
 from hdcov_dask.readers.tables.names import (
     MISSING_LABELS,
     is_identifier,
@@ -137,53 +137,64 @@ class _Columns:
             known.update(np.flatnonzero(self.titles == label).tolist())
         # Numeric identifiers, such as Entrez's, may follow the names or come last.
         known.update(j for j in edge_positions(outline.width)[1:] if is_identifier(self.titles[j]))
-        self._texts: dict[int, list[pa.Array]] = {j: [] for j in known if j is not None}
+        self._known = {j for j in known if j is not None}
         self._first_texts: dict[int, _Cell] = {}
         """The columns that are taken for labels only because they have held no number."""
+        self._texts = {j: [_blanks(0)] for j in (*self._known, *edge_positions(outline.width))}
+        """The cells of the labels, and of columns that may yet prove to be labels."""
 
     def parse(self, blocks: list[Block]) -> Floats:
         """Return the numbers of some rows, with NaN in the columns of text."""
-        rows, text_columns = "\n".join(text for _, text in blocks), sorted(self._texts)
-        values = np.full((count_newlines(rows) + 1, self._outline.width), np.nan)
-        is_text = np.zeros(values.shape, dtype=bool)
-        is_text[:, text_columns] = True
-        strays: list[tuple[int, str]] = []
-        texts, start = [], 0
-        for cells in _cells(rows):
-            part = slice(start, start := start + len(cells))
-            texts.append(cells.filter(is_text.ravel()[part]))
-            is_due = ~(is_text.ravel()[part] | self._parser.are_missing(cells))
-            values.ravel()[part][is_due], unread = self._parser.parse(cells.filter(is_due))
-            if unread:
-                positions = part.start + np.flatnonzero(is_due)[[*unread]]
-                strays += zip(positions.tolist(), unread.values(), strict=True)
+        values, texts, strays = self._split("\n".join(text for _, text in blocks))
         self._has_numbers |= ~np.isnan(values).all(axis=0)
-        if strays:  # each is a fault, or else shows a new column of text
-            lines = [line for line, _ in single_rows(blocks)]
-            for position, text in sorted(strays, key=lambda s: np.isnan(values.flat[s[0]])):
-                row, column = divmod(position, self._outline.width)
-                self._take_as_label(_Cell(lines[row], column, text), values[row, column])
+        lines = [line for line, _ in single_rows(blocks)] if strays else []
+        for position in sorted(strays, key=lambda position: np.isnan(values.flat[position])):
+            row, column = divmod(position, self._outline.width)
+            self._take_as_label(_Cell(lines[row], column, strays[position]), values[row, column])
+        # "None" is a missing number, until a "drug" further down shows it to be a label.
+        blank = np.flatnonzero(~self._has_numbers)
+        new = {*self._first_texts, *(blank.tolist() if len(blank) < EDGE else ())} - {*self._texts}
+        if strays or new:
+            self._texts.update({j: [_blanks(self._n_rows)] for j in new})
             return self.parse(blocks)
-        joined = pc.utf8_trim_whitespace(pa.concat_arrays(texts))
-        for k, j in enumerate(text_columns):
-            self._texts[j].append(joined.take(np.arange(k, len(joined), len(text_columns))))
-            if j in self._first_texts and _has_number_like(self._texts[j][-1]):
+        for j, cells in texts.items():
+            if j in self._first_texts and _has_number_like(cells):
                 raise self._bad(self._first_texts[j])
+            self._texts[j].append(cells)
+            if self._has_numbers[j]:
+                del self._texts[j]
         self._n_rows += len(values)
         return values
 
+    def _split(self, rows: str) -> tuple[Floats, dict[int, pa.Array], dict[int, str]]:
+        """Return the numbers, the columns to keep as text, and by position any other text."""
+        values = np.full((count_newlines(rows) + 1, self._outline.width), np.nan)
+        kept = sorted(self._texts)
+        is_kept, is_label = np.zeros((2, *values.shape), dtype=bool)
+        is_kept[:, kept] = is_label[:, [*self._known, *self._first_texts]] = True
+        strays: dict[int, str] = {}
+        parts, start = [], 0
+        for cells in _cells(rows):
+            part = slice(start, start := start + len(cells))
+            parts.append(cells.filter(is_kept.ravel()[part]))
+            is_due = ~(is_label.ravel()[part] | self._parser.are_missing(cells))
+            values.ravel()[part][is_due], unread = self._parser.parse(cells.filter(is_due))
+            if unread:
+                positions = part.start + np.flatnonzero(is_due)[[*unread]]
+                strays.update(zip(positions.tolist(), unread.values(), strict=True))
+        texts = pc.utf8_trim_whitespace(pa.concat_arrays(parts))
+        return values, {j: texts[k :: len(kept)] for k, j in enumerate(kept)}, strays
+
     def _take_as_label(self, cell: _Cell, value: float) -> None:
+        """Take text among the numbers as the sign of a column of labels, or else refuse it."""
         if np.isinf(value):
             raise self._bad(cell, "a finite number")
-        if self._has_numbers[cell.column] or is_number_like(cell.text):
+        self._first_texts.setdefault(cell.column, cell)
+        # Text in most columns is a row gone wrong, or a table that is not of numbers.
+        most = 0 if self._outline.format in ("GCT", "GEO") else _MOST_TEXT_COLUMNS
+        is_mixed = self._has_numbers[cell.column] or is_number_like(cell.text)
+        if is_mixed or len(self._first_texts) > most:
             raise self._bad(cell)
-        if cell.column not in self._texts:
-            # Text in most columns is a row gone wrong, or a table that is not of numbers.
-            is_declared = self._outline.format in ("GCT", "GEO")
-            if is_declared or len(self._first_texts) == _MOST_TEXT_COLUMNS:
-                raise self._bad(cell)
-            self._first_texts[cell.column] = cell
-            self._texts[cell.column] = [pa.repeat("", self._n_rows)]
 
     def _bad(self, cell: _Cell, expected: str = "a number") -> InputError:
         title, text, decimal = self.titles[cell.column], cell.text[:40], self._parser.decimal
@@ -210,10 +221,11 @@ class _Columns:
         is_data = filled | (self.titles != "")
         if outline.header is None:
             is_data = np.maximum.accumulate(filled) & np.maximum.accumulate(filled[::-1])[::-1]
-        is_data[[*self._texts]] = False
+        labels = sorted({*self._known, *self._first_texts})
+        is_data[labels] = False
         spool.hide(np.flatnonzero(~is_data))
         rows, columns = Side(), Side(None if outline.header is None else self.titles[is_data])
-        for j in sorted(self._texts):
+        for j in labels:
             values = _strings(self._texts.pop(j), self._n_rows)
             if j == outline.name_column:
                 rows.title, rows.names = self.titles[j], values
@@ -246,8 +258,6 @@ class _NumberParser:
 
     def parse(self, cells: pa.Array) -> tuple[Floats, dict[int, str]]:
         """Return the numbers, and by position the text of the cells that are no finite number."""
-        if self.decimal is None and any(mark in _bytes(cells) for mark in b".,"):
-            self._find_decimal(cells)
         spelled = self._respelled(cells)
         try:
             numbers = spelled.cast(pa.float64())
@@ -282,6 +292,8 @@ class _NumberParser:
             mark = r"[ \xa0\u202f]" if self._thousands == " " else re.escape(self._thousands)
             text = re.sub(rf"{mark}(?<=\d.)(?=\d{{3}}(?!\d))", "", SEP.join(cells.to_pylist()))
             cells = pc.split_pattern(pa.array([text]), SEP).flatten()
+        if self.decimal is None and any(mark in _bytes(cells) for mark in b".,"):
+            self._find_decimal(cells)
         if self.decimal == ",":
             swapped = pa.py_buffer(_bytes(cells).translate(bytes.maketrans(b",.", b".,")))
             cells = pa.Array.from_buffers(cells.type, len(cells), [*cells.buffers()[:2], swapped])
@@ -319,10 +331,15 @@ def _cells(text: str) -> Iterator[pa.Array]:
         start, end = end + 1, text.find(SEP, end + 1 + 2 * files.PIECE)
         end = len(text) if end < 0 else end
         raw = f"{SEP}{text[start:end]}{SEP}".replace("\n", SEP).replace("\r", "\n").encode()
-        # Each cell is given the separator before it, and then trimmed.
         offsets = np.flatnonzero(np.frombuffer(raw, np.uint8) == ord(SEP)).astype(np.int32)
-        cells = pa.StringArray.from_buffers(len(offsets) - 1, *map(pa.py_buffer, (offsets, raw)))
-        yield pc.ascii_trim(cells, f"{SEP} \t")
+        offsets -= np.arange(len(offsets), dtype=np.int32)
+        buffers = map(pa.py_buffer, (offsets, raw.translate(None, SEP.encode())))
+        cells = pa.StringArray.from_buffers(len(offsets) - 1, *buffers)
+        yield pc.ascii_trim_whitespace(cells) if b" " in raw or b"\t" in raw else cells
+
+
+def _blanks(size: int) -> pa.Array:
+    return pa.repeat("", size)
 
 
 def _bytes(cells: pa.Array) -> bytes:

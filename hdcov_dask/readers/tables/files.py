@@ -270,10 +270,10 @@ def _mended(piece: str, first_line: int, legacy_lines: list[int]) -> str:
 def _line_starts(pieces: Iterator[str]) -> list[str]:
     """Return the start of the first lines that are not empty."""
     starts = [""]
-    for piece in islice(pieces, 40):
+    for n_pieces, piece in enumerate(pieces):
         first, *others = (line[: 16 * GLANCE] for line in piece.split("\n"))
         starts[-1:] = [(starts[-1] + first)[: 16 * GLANCE], *others]
-        if len(starts) > 500:
+        if len(starts) > (500 if n_pieces < 20 else 4):
             break
     return [start for start in starts[:500] if start.strip()]
 
@@ -351,7 +351,8 @@ def _unquoted(text: str, delimiter: str) -> tuple[str, str]:
             bare = bare.replace("  ", " ")
         bare = bare.replace(" \n", "\n").replace("\n ", "\n")
     parts[::2] = bare.replace(delimiter, SEP).split("\r")
-    parts[1::2] = [cell.replace('""', '"').replace("\n", "\r") for cell in parts[1::2]]
+    if quoted := parts[1::2]:
+        parts[1::2] = SEP.join(quoted).replace('""', '"').replace("\n", "\r").split(SEP)
     return "".join(parts), rest
 
 

@@ -281,3 +281,20 @@ def test_what_first_comes_far_down_is_read_as_at_the_top(tmp_path, monkeypatch, 
     # One row's extra cell must not make up for the next row's lost one.
     with pytest.raises(InputError, match=r"Line 396 \('g390'\) has 6 cells"):
         read(write(tmp_path, content.replace("\ng391;", ";\n")), groups="dose")
+
+
+@pytest.mark.parametrize(("position", "n_empty"), [(0, 20), (20, 0)])
+def test_none_is_a_label_however_late_the_next_comes(tmp_path, monkeypatch, position, n_empty):
+    monkeypatch.setattr(files, "PIECE", 100)
+    table = frame().iloc[:, np.arange(48) % 12].set_axis([f"g{j}" for j in range(48)], axis=1)
+    table.iloc[:, 48 - n_empty :] = np.nan
+    table.insert(position, "arm", arms := ["None"] * 6 + ["drug"] * 2)
+    assert read(write(tmp_path, table.to_csv())).data["arm"].values.tolist() == arms
+
+
+def test_the_decimal_mark_is_found_among_grouped_digits(tmp_path):
+    large = (frame() * 1000).round(1)
+    path = write(
+        tmp_path, large.map(lambda x: f"{x:_}".replace("_", " ").replace(".", ",")).to_csv()
+    )
+    np.testing.assert_array_equal(matrix(read(path, thousands=" ")), large)
