@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 import zarr
 from dask.task_spec import List, Task, TaskRef
+from numcodecs import Blosc
 
 from hdcov_dask.core.errors import InputError, WorkerError, listing, warn
 from hdcov_dask.core.options import Data, Groups, ReadOptions
@@ -43,6 +44,9 @@ from hdcov_dask.readers.tables import unused_name
 from hdcov_dask.summary.audit import Audit
 
 CHUNK_BYTES = 2**22
+
+_COMPRESSOR = Blosc("lz4", shuffle=Blosc.SHUFFLE)
+"""zarr's default, Zstandard, would take as long to write a table's numbers as it takes to parse."""
 
 _COPIES = 4
 """A slab is held as stored, decoded, joined and compressed."""
@@ -229,7 +233,9 @@ def _write_coords(
         array = _create(store, name, variable.sizes, chunks[name], str)
         step = chunks[name][0]
         for start in range(0, variable.shape[0], step):
-            array[start : start + step] = as_text(variable[start : start + step].to_numpy())
+            part = variable[start : start + step].to_numpy()
+            is_plain = part.dtype == np.dtypes.StringDType()
+            array[start : start + step] = part if is_plain else as_text(part)
 
 
 def _feature_variables(matrix: Matrix) -> dict[Hashable, xr.Variable]:
@@ -271,6 +277,7 @@ def _create(
         shape=tuple(sizes.values()),
         chunks=chunks,
         dtype=dtype,
+        compressors="auto" if dtype is str else _COMPRESSOR,
         fill_value=None,
         zarr_format=2,
         attributes={"_ARRAY_DIMENSIONS": list(sizes)},

@@ -55,6 +55,14 @@ def test_a_table_becomes_a_labelled_store(tmp_path, monkeypatch, out, table, lar
     np.testing.assert_allclose(summary.gram, hd.summarize(VALUES).gram, atol=1e-12)
 
 
+def test_a_cut_chunk_of_a_converted_store_is_refused(out):
+    convert(frame(), out)
+    chunk = out / "data" / "0.1"
+    chunk.write_bytes(chunk.read_bytes()[:-1])
+    with pytest.raises(hd.InputError, match=r"damaged|cut short"):
+        hd.summarize(out)
+
+
 def test_labels_of_any_name_and_type_survive(out):
     labels = {
         "../a b": ["é", None, *"cdefgh"],

@@ -98,9 +98,9 @@ def _is_regular(text: str, width: int) -> bool:
     if "\n" not in text:
         return False
     raw = np.frombuffer(f"\n{text}\n".encode(), np.uint8)
-    newlines, gaps = np.flatnonzero(raw == ord("\n")), np.flatnonzero(raw == ord(SEP))
-    is_full = np.diff(np.searchsorted(gaps, newlines)) == width - 1
-    return bool(is_full.all()) and raw[newlines[:-1] + 1].tobytes().replace(b"-", b"0").isalnum()
+    above = np.flatnonzero(raw == ord("\n"))[:-1]
+    is_full = np.add.reduceat(raw == ord(SEP), above, dtype=np.int32) == width - 1
+    return bool(is_full.all()) and raw[above + 1].tobytes().replace(b"-", b"0").isalnum()
 
 
 def _ragged(row: Row, titles: Array) -> InputError:

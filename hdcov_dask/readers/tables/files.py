@@ -350,7 +350,7 @@ def _unquoted(text: str, delimiter: str) -> tuple[str, str]:
         while "  " in bare:
             bare = bare.replace("  ", " ")
         bare = bare.replace(" \n", "\n").replace("\n ", "\n")
-    parts[::2] = bare.replace(delimiter, SEP).split("\r")
+    parts[::2] = bare.replace(delimiter, SEP).split("\r", len(parts) // 2)
     if quoted := parts[1::2]:
         parts[1::2] = SEP.join(quoted).replace('""', '"').replace("\n", "\r").split(SEP)
     return "".join(parts), rest
