@@ -49,6 +49,7 @@ def text_grid(content: Content, options: TableOptions, labels: frozenset[str]) -
         raise InputError(f"There are no rows of data below line {outline.line}.")
     parser.check_marks()
     grid = columns.grid(spool)
+    pa.default_memory_pool().release_unused()
     if outline.header is None:
         grid.notes.append("no header")
     if max(content.legacy_lines, default=0) >= outline.line:
