@@ -27,7 +27,7 @@ from hdcov_dask.matrix.orientation import (
     is_positional,
     to_matrix,
 )
-from hdcov_dask.readers import annotated, arrays, datasets, netcdf, tabular, zarr_stores
+from hdcov_dask.readers import annotated, arrays, datasets, netcdf, tables, zarr_stores
 from hdcov_dask.readers.labels import chosen_samples
 from hdcov_dask.readers.places import expand, failure_named, is_url, name_of
 from hdcov_dask.summary import Summary, is_saved_summary
@@ -44,7 +44,7 @@ class Reader(Protocol):
 
 
 READERS: Mapping[str, Reader] = {
-    "a table (.csv, .tsv, .txt, .gct, .parquet, .xlsx, DataFrame)": tabular,
+    "a table (.csv, .tsv, .txt, .gct, .parquet, .xlsx, DataFrame)": tables,
     "a zarr store": zarr_stores,
     "NetCDF (.nc)": netcdf,
     "AnnData (.h5ad)": annotated,
@@ -94,7 +94,7 @@ def is_data(candidate: object) -> bool:
         return bool(candidate) and all(map(is_data, candidate))
     if isinstance(candidate, str | os.PathLike):
         path = os.fspath(candidate)
-        return is_url(path) or _reader_of(Path(path).expanduser()) not in (None, tabular)
+        return is_url(path) or _reader_of(Path(path).expanduser()) not in (None, tables)
     if _reader_of(candidate) is None:
         return False
     shape, dtype = getattr(candidate, "shape", None), getattr(candidate, "dtype", None)
@@ -104,7 +104,7 @@ def is_data(candidate: object) -> bool:
 
 def _of_parts(data: Data, options: ReadOptions) -> Matrix:
     parts = _parts(data, options)
-    if options.table_options and not any(map(tabular.recognises, parts)):
+    if options.table_options and not any(map(tables.recognises, parts)):
         raise InputError("Table options were given, but the data is not a table: leave them out.")
     found = _open(parts, options)
     if options.variable is not None and {a.name for a in found} != {*as_tuple(options.variable)}:
@@ -184,7 +184,7 @@ def _open(parts: Sequence[Any], options: ReadOptions) -> list[Labelled]:
 
 def _open_part(part: Any, options: ReadOptions) -> list[Labelled]:
     reader = _reader_of(part)
-    if isinstance(part, Path) and reader is not tabular and not part.exists():
+    if isinstance(part, Path) and reader is not tables and not part.exists():
         raise InputError(f"{part} does not exist: check the path.")
     if reader is None:
         what = f"{part} is not a zarr store, nor a file of a known kind"

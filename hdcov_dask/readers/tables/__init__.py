@@ -8,6 +8,7 @@ neither are questioned, and the array is labelled.
 
 import os
 from collections.abc import Iterable, Mapping, Sized
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,9 +17,11 @@ import pandas as pd
 import xarray as xr
 
 from hdcov_dask.core.errors import InputError, listing, warn
-from hdcov_dask.core.options import TableOptions, option
+from hdcov_dask.core.options import Data, ReadOptions, TableOptions, option
 from hdcov_dask.core.storage import StrPath
 from hdcov_dask.core.types import Array
+from hdcov_dask.matrix.orientation import Labelled, Orientation
+from hdcov_dask.readers import datasets
 from hdcov_dask.readers.tables import names
 from hdcov_dask.readers.tables.body import text_grid
 from hdcov_dask.readers.tables.files import is_parquet, is_table, open_table, read_content
@@ -31,9 +34,9 @@ __all__ = [
     "as_r_name",
     "is_table",
     "loose",
-    "read_frame",
+    "open_arrays",
     "read_labels",
-    "read_table",
+    "recognises",
     "unused_name",
 ]
 
@@ -54,6 +57,27 @@ class Oriented(NamedTuple):
     data: xr.DataArray
     orientation: str
     guessed: bool
+
+
+def recognises(thing: Data) -> bool:
+    return isinstance(thing, pd.DataFrame) or (isinstance(thing, str | Path) and is_table(thing))
+
+
+def open_arrays(thing: Data, options: ReadOptions) -> list[Labelled]:
+    side: Any = options.sample_dim
+    if isinstance(side, list | tuple) and len(side) == 1:
+        side = side[0]
+    shared: dict[str, Any] = {
+        "sample_dim": side,
+        "groups": options.groups,
+        "options": options.table,
+    }
+    if isinstance(thing, pd.DataFrame):
+        table = read_frame(thing, **shared)
+    else:
+        table = read_table(thing, storage_options=options.storage_options, **shared)
+    (array,) = datasets.open_arrays(table.data, options)
+    return [replace(array, orientation=Orientation(("sample",), table.orientation, table.guessed))]
 
 
 def read_table(
