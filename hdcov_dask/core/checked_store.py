@@ -5,7 +5,8 @@ its index, and zarr takes an empty shard, or a chunk beyond a shard's end, for a
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +14,9 @@ import zarr
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteRequest
 from zarr.codecs import BloscCodec
-from zarr.storage import StorePath, WrapperStore
+from zarr.storage import FsspecStore, StorePath, WrapperStore
+
+from hdcov_dask.core.secrets import is_network_error, is_refusal, secrets_hidden
 
 _BLOSC_HEADER = 16
 _NO_FILE_IS_LONGER = 2**44
@@ -24,6 +27,26 @@ def check_blosc(start: bytes | memoryview, length: int) -> None:
     """Refuse a chunk of `length` bytes if its first ones promise more."""
     if length < max(_BLOSC_HEADER, int.from_bytes(start[12:_BLOSC_HEADER], "little")):
         raise ValueError(_CUT)
+
+
+def secrets_of(store: Store) -> tuple[object, object]:
+    """Return a store's address and its storage options."""
+    if isinstance(store, FsspecStore):
+        return store.path, store.fs.storage_options
+    return None, None
+
+
+@contextmanager
+def fetching(key: str, store: Store) -> Iterator[None]:
+    """Turn a server's failure into an OSError that names the key, and holds no secret."""
+    with secrets_hidden(*secrets_of(store)):
+        try:
+            yield
+        except Exception as error:
+            if not is_network_error(error):
+                raise
+            kind = PermissionError if is_refusal(error) else ConnectionError
+            raise kind(f"Cannot fetch {key}: {error}") from error
 
 
 def checked_array(array: "zarr.Array[Any]") -> "zarr.Array[Any]":
@@ -54,7 +77,8 @@ class CheckedStore(WrapperStore[Store]):
     ) -> Buffer | None:
         if isinstance(byte_range, RangeByteRequest) and byte_range.end >= _NO_FILE_IS_LONGER:
             raise ValueError("its index is damaged")
-        found = await super().get(key, prototype, byte_range)
+        with fetching(key, self._store):  # here, since labels are read whenever they are needed
+            found = await super().get(key, prototype, byte_range)
         owner = next((array for path, array in self._arrays.items() if key.startswith(path)), None)
         if found is not None and owner is not None and key[-1].isdigit():
             _check(found, owner, byte_range)

@@ -6,7 +6,7 @@ it stays the same when a store is moved or the code is rearranged.
 
 import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,11 @@ _PIECE = 2**22
 def digest(*values: Any) -> str:
     """Digest numbers, text, bytes and arrays, in any nesting of lists and mappings."""
     return hashlib.sha256(json.dumps(values, sort_keys=True, default=_spelled).encode()).hexdigest()
+
+
+def combined(stamps: Sequence[Any]) -> str | None:
+    """Digest stamps, unless one of them is None for not being known."""
+    return None if any(stamp is None for stamp in stamps) else digest(stamps)
 
 
 def digest_of_numbers(contents: Iterable[Any]) -> str:

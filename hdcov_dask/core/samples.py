@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from hdcov_dask.core.design import MIN_SAMPLES
-from hdcov_dask.core.errors import InputError, listing
+from hdcov_dask.core.errors import InputError, listing, warn
 from hdcov_dask.core.types import Array, Ints, Mask
 
 
@@ -29,6 +29,12 @@ def numbered_samples(size: int) -> xr.DataArray:
 def positions_of(selection: Any, samples: xr.DataArray) -> Ints:
     """Turn a mask or positions into distinct positions, enough of them for a summary."""
     chosen, n = np.asarray(selection), samples.size
+    if isinstance(selection, xr.DataArray) and selection.ndim == 1:
+        selection = selection.to_series()
+    if isinstance(selection, pd.Series) and chosen.dtype == bool:
+        names = samples.to_numpy() if has_names(samples) else None
+        if is_keyed(selection.index, names, "The mask has"):
+            chosen = _mask_by_name(selection, samples.to_numpy())
     if chosen.dtype == bool and chosen.shape == (n,):
         chosen = np.flatnonzero(chosen)
     if chosen.ndim != 1 or (chosen.size and chosen.dtype.kind not in "iu"):
@@ -44,6 +50,41 @@ def positions_of(selection: Any, samples: xr.DataArray) -> Ints:
     if len(np.unique(positions)) < len(positions):
         raise InputError("A sample is selected twice. The tests need independent samples.")
     return positions
+
+
+def _mask_by_name(mask: "pd.Series[Any]", names: Array) -> Array:
+    if len(mask) == len(names) and not differing(mask.index.to_numpy(), names).any():
+        return mask.to_numpy()
+    by_name = dict(zip(map(label_text, mask.index), mask, strict=True))
+    if unknown := [name for name in map(label_text, names) if name not in by_name]:
+        raise InputError(
+            f"The mask has no entry for sample {listing(unknown)}: key it by the samples' names "
+            "or, if it is in their order, pass plain values."
+        )
+    return np.array([by_name[label_text(name)] for name in names])
+
+
+def is_keyed(index: "pd.Index[Any]", names: Array | None, subject: str) -> bool:
+    """Tell whether values with this index are to be matched to the data's `names`, if it has any.
+
+    Otherwise they go by position, with a warning unless the index only numbers a table's rows.
+    """
+    is_range = isinstance(index, pd.RangeIndex)
+    is_default = index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+    if names is not None and not is_range:
+        return True
+    own = pd.RangeIndex(len(index)) if names is None else pd.Index(names)
+    fits = own.dtype.kind in "iu" and bool(own.isin(index).all())
+    if names is not None and fits and not is_default:
+        return True
+    if (fits and not own.equals(index) and len(own) == len(index)) or not (is_range or is_default):
+        cause = "no names to match them with" if names is None else "those numbers in another order"
+        warn(
+            f"{subject} labels ({listing(index[:2])}, ...), and the data has {cause}. They were "
+            "applied by position: if that is right, pass plain values, and otherwise name both "
+            "sides alike."
+        )
+    return False
 
 
 def take_samples(samples: xr.DataArray, positions: Ints) -> xr.DataArray:

@@ -15,6 +15,7 @@ from dask.task_spec import Task
 
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, listing
+from hdcov_dask.core.identity import combined
 from hdcov_dask.core.options import Data, ReadOptions, SampleDim
 from hdcov_dask.core.samples import differing, label_text
 from hdcov_dask.core.types import Array, Floats, Ints
@@ -31,6 +32,7 @@ from hdcov_dask.engine.schedule.job import Job
 from hdcov_dask.engine.schedule.run import run
 from hdcov_dask.engine.schedule.tasks import map_slab
 from hdcov_dask.matrix import Matrix
+from hdcov_dask.matrix.array_objects import source_of
 from hdcov_dask.matrix.boxes import boxes_of
 from hdcov_dask.matrix.features import look_up
 from hdcov_dask.matrix.grids import on_grids
@@ -64,7 +66,7 @@ def feature_maps(
     """Return ``coefficients @ X`` lazily, on the data's grid, where X is what `summary` is of."""
     matrix, rows = reopen(summary, data, options)
     # No slab can check its own part of the Gram matrix, so data in doubt is read once beforehand.
-    if data is not None or summary._data[1] != matrix.glance():
+    if data is not None or (seen := summary._data[1]) is None or seen != glance(matrix):
         (basics,) = run(Job(matrix, [_own_sums(matrix, rows)]))
         _check_sums(summary, basics, rows)
     spread = np.zeros((len(coefficients), matrix.n_samples))
@@ -96,6 +98,12 @@ def _add_cross_products(rows: Ints, state: State, panel: Panel) -> None:
     own = panel.values[rows]
     mean = own.mean(axis=0)
     state["products"] += (panel.new_values - mean) @ (own - mean).T
+
+
+def glance(matrix: Matrix) -> str | None:
+    """Return text that changes with the data or weights. None if only reading tells."""
+    weights = [source_of(field.weights) for field in matrix.fields if matrix.is_weighted]
+    return combined([source.glance() for source in (*matrix.sources, *weights)])
 
 
 def reopen(summary: Summary, data: Data | None, options: dict[str, Any]) -> tuple[Matrix, Ints]:
@@ -135,10 +143,17 @@ def _own_sums(matrix: Matrix, rows: Ints) -> Reduction:
 
 def _check_sums(summary: Summary, basics: Basics, rows: Ints) -> None:
     """Refuse data that would not give the summary's Gram matrix, on which every result rests."""
-    found, expected = basics.gram[rows], summary.gram @ probe_vectors(len(rows))
-    error = np.linalg.norm(found - found.mean(axis=0) - expected) / np.linalg.norm(expected)
-    # A Gram matrix from elsewhere may have been summed in single precision.
-    if not error <= (1e-6 if summary._options else 1e-4):
+    probes = probe_vectors(len(rows))
+    found, expected = basics.gram[rows], summary.gram @ probes
+    size = np.linalg.norm(expected)
+    error = np.linalg.norm(found - found.mean(axis=0) - expected) / size
+    # Either side may have been rounded: to single precision, about the data's own origin (a Gram
+    # matrix from elsewhere even in its sums), or beside samples that were then left out.
+    offset, spread = basics.origin.squared_norm, summary.gram.diagonal().mean()
+    single = 1e-7 * np.sqrt(offset * spread) if summary._options else 1e-6 * (offset + spread)
+    largest_trace = len(basics.gram) * np.sqrt(summary.n_features * basics.moments.sums[0])
+    rounding = np.linalg.norm(probes) * (single + 1e-15 * largest_trace)
+    if not error <= 1e-6 + np.nan_to_num(rounding / size, posinf=0):
         raise InputError(
             "This is not the data that the summary was made of: the samples' inner products "
             f"differ, by {error:.1g} of their size. Pass that data with the same weights and "

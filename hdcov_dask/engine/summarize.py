@@ -18,6 +18,7 @@ from hdcov_dask.engine.schedule.checkpoint import Checkpoint
 from hdcov_dask.engine.schedule.identities import identify
 from hdcov_dask.engine.schedule.job import Job
 from hdcov_dask.engine.schedule.run import run
+from hdcov_dask.engine.second_pass import glance
 from hdcov_dask.matrix import Matrix
 from hdcov_dask.matrix.grids import grid_of
 from hdcov_dask.readers import open_matrix
@@ -108,13 +109,13 @@ def summarize(
     False
     """
     matrix = open_matrix(data, ReadOptions.among(locals()))
-    design = resolve_groups(groups, matrix.samples)
+    design = resolve_groups(matrix.options.groups, matrix.samples)
     structures = checked_structures(structures)
     grid = grid_of(matrix.fields) if any(structure._given for structure in structures) else ()
     by_key = {structure._key_on(grid): structure for structure in structures}
 
     job, collected = plan_summary(matrix, design, by_key)
-    n_absent, glance = preflight(matrix), matrix.glance()
+    n_absent, seen = preflight(matrix), glance(matrix)
     identity = partial(identify, job, design, [by_key[key] for key in collected])
     saved = None if checkpoint is None else Checkpoint(checkpoint, identity)
     basics, *found = run(job, checkpoint=saved, progress=progress)
@@ -128,7 +129,7 @@ def summarize(
     summary = Summary(
         basics.gram, n_features, matrix.samples, audit, basics.origin, terms,
         _options=matrix.options.stored(), _design=design, _fingerprints=basics.fingerprints,
-        _grid=grid, _data=(matrix, glance),
+        _grid=grid, _data=(matrix, seen),
     )  # fmt: skip
     for doubt in summary.audit.warnings:
         warn(doubt)

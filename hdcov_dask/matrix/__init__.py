@@ -10,7 +10,7 @@ import xarray as xr
 from dask.task_spec import List, Task
 from scipy import sparse
 
-from hdcov_dask.core.identity import digest
+from hdcov_dask.core.identity import combined
 from hdcov_dask.core.options import ReadOptions
 from hdcov_dask.core.samples import label_text, take_samples
 from hdcov_dask.core.types import Array, Ints
@@ -117,7 +117,7 @@ class Field:
         stamps = [source.stamp(layout.stored_box(box)) for source, layout in pairs]
         ways = [(a.shape, a.sample_axes, a.feature_axes, a.decoding) for a in self.layouts]
         types = [source.dtype.str for source in self.sources]
-        return None if None in stamps else digest(str(self.name), types, ways, stamps)
+        return combined([str(self.name), types, ways, *stamps])
 
     def describe(self, position: Sequence[int]) -> str:
         """Name one feature by its coordinates, or by its position where it has none."""
@@ -165,10 +165,6 @@ class Matrix:
     @property
     def is_weighted(self) -> bool:
         return self.fields[0].weights is not None
-
-    def glance(self) -> str:
-        """Return text that changes when the data is rewritten, from a look at a few places."""
-        return digest([source.glance() for source in self.sources])
 
     def take(self, rows: Ints) -> "Matrix":
         """Return some of the samples. Those of arrays that follow one another must stay in turn."""

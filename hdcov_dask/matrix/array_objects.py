@@ -3,7 +3,7 @@
 import itertools
 import os
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,9 +17,9 @@ from dask.base import optimize
 from dask.task_spec import List, Task, TaskRef
 
 from hdcov_dask.core.errors import InputError
-from hdcov_dask.core.identity import digest, file_stamp
+from hdcov_dask.core.identity import combined, digest, file_stamp
 from hdcov_dask.matrix.boxes import Box, Edges, overlaps, regular_edges, whole
-from hdcov_dask.matrix.sources import Read, SlicedSource, Source, assemble, is_sparse
+from hdcov_dask.matrix.sources import Read, SlicedSource, Source, assemble, glance_at, is_sparse
 from hdcov_dask.matrix.zarr_source import ZarrSource
 
 
@@ -85,25 +85,55 @@ class DaskSource(Source):
 
     @cached_property
     def _stamp(self) -> str | None:
-        """dask's name stays when a file is rewritten, so stamp those that the graph mentions."""
-        stamps: list[str | None] = []
+        def stamp(item: Any) -> str | None:
+            if isinstance(item, np.ndarray):
+                return digest(np.ascontiguousarray(item).tobytes())
+            own: str | None = item.stamp(whole(item.shape))
+            return own
+
+        return self._described(stamp)
+
+    def glance(self) -> str | None:
+        return self._described(
+            lambda item: glance_at(item) if isinstance(item, np.ndarray) else item.glance()
+        )
+
+    @property
+    def files(self) -> list[Path]:
+        return [item for item in self._beneath if isinstance(item, Path)]
+
+    def _described(self, describe: Callable[[Any], object]) -> str | None:
+        """dask's name may stay when the values change, so describe where they come from too."""
+        arrays = [item for item in self._beneath if not isinstance(item, Path)]
+        described = [None if item is None else describe(item) for item in arrays]
+        return combined([self._array.name, *described, *map(file_stamp, self.files)])
+
+    @cached_property
+    def _beneath(self) -> list[Any]:
+        """The arrays and files that the graph holds or names, and None for any unknown."""
+        found: dict[object, Any] = {}
 
         class Search(cloudpickle.Pickler):  # type: ignore[misc]
             def persistent_id(self, item: object) -> int | None:
-                if isinstance(item, zarr.Array):
-                    stamps.append(ZarrSource(item).stamp(whole(item.shape)))
-                elif isinstance(item, str | Path) and "." in str(item) and os.path.isfile(item):  # noqa: PTH113 (it takes any text)
-                    stamps.append(file_stamp(Path(item)))
-                elif isinstance(item, str) and "://" in item:
-                    stamps.append(None)
-                return 0 if isinstance(item, zarr.Array | np.ndarray) else None
+                if isinstance(item, np.ndarray) and not item.dtype.hasobject:
+                    found[id(item)] = item
+                elif isinstance(item, zarr.Array):
+                    found[id(item)] = ZarrSource(item)
+                elif isinstance(item, str | Path) and item not in seen:
+                    seen.add(item)
+                    if "://" in str(item):
+                        found[None] = None
+                    elif os.path.isfile(item):  # noqa: PTH113 (it takes any text)
+                        found[item] = Path(item)
+                return 0 if id(item) in found else None
 
+        seen: set[object] = set()
         try:
             with Path(os.devnull).open("wb") as nowhere:
                 Search(nowhere).dump(self._array)
-        except (TypeError, ValueError, RuntimeError, pickle.PicklingError):
-            return None  # it holds something live, such as an open file
-        return None if None in stamps else digest(self._array.name, sorted(map(str, stamps)))
+        except (TypeError, ValueError, RuntimeError, AttributeError, pickle.PicklingError):
+            found[None] = None  # something live, such as an open file
+        return [*found.values()]
 
 
 def _read_chunks(

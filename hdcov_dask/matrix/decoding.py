@@ -68,7 +68,7 @@ def cf_masks(attrs: Mapping[Any, Any], stored: np.dtype[Any], *, is_netcdf: bool
         )
         with np.errstate(over="ignore"):
             codes += [c for c in declared if c == c and float(stored.type(c)) != float(c)]
-    if is_netcdf and not packing.keys() & {"_FillValue", "_Unsigned"}:
+    if is_netcdf and "_FillValue" not in packing:
         codes += filter(None, [_UNWRITTEN.get(stored.str[1:])])
     steps: list[tuple[str, Any]] = [("invalid code", unpacked(code)) for code in codes]
 

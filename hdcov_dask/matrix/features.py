@@ -12,11 +12,12 @@ import pandas as pd
 import xarray as xr
 import zarr
 
-from hdcov_dask.core.errors import InputError, listing, warn
-from hdcov_dask.core.samples import are_positions, differing, spell_difference
+from hdcov_dask.core.errors import InputError, listing
+from hdcov_dask.core.samples import are_positions, differing, is_keyed, spell_difference
 from hdcov_dask.core.types import Array, Ints
 from hdcov_dask.matrix import Field, Matrix
 from hdcov_dask.matrix.boxes import Box
+from hdcov_dask.matrix.zarr_source import checked_lazily
 
 LONGEST_LOADED = 1_000_000
 """A longer coordinate stays in its store until it is used, and is compared piece by piece."""
@@ -66,32 +67,30 @@ def align(values: Any, matrix: Matrix, *, what: str) -> list[Any]:
     fields, values = matrix.fields, _understood(values, matrix.fields, what)
     if isinstance(values, str | xr.Dataset):
         return [_on_grid(_find(values, field, what), field, what) for field in fields]
-    labels = _labels(values)
-    if labels is not None and _is_keyed_by_feature(fields):
+    if (
+        isinstance(values, pd.Series | xr.DataArray)
+        and (index := _key(values, fields, what)) is not None
+    ):
         data = values.data if isinstance(values, xr.DataArray) else values.to_numpy()
-        keyed = [_along(field.dims[0], data, labels) for field in fields]
+        keyed = [_along(field.dims[0], data, index) for field in fields]
         return [_on_grid(own, field, what) for own, field in zip(keyed, fields, strict=True)]
     is_vector = np.shape(values) == (matrix.n_features,)
     if isinstance(values, xr.DataArray) and not (is_vector and fields[1:]):
         is_named = any(set(values.dims) & set(field.dims) for field in fields)
         if is_named or (any(field.context.coords for field in fields) and not is_vector):
             return [_on_grid(values, field, what) for field in fields]
-    warn_of_unmatched(labels, what)
+    if isinstance(values, xr.DataArray | pd.DataFrame) or not _is_keyed_by_feature(fields):
+        for axis in (
+            values.indexes.values()
+            if isinstance(values, xr.DataArray)
+            else getattr(values, "axes", ())
+        ):
+            is_keyed(axis, None, f"The {what} have")
     array = as_array(values)
     if is_vector:
         stops = np.cumsum([field.size for field in fields])
         return [array[s - f.size : s].reshape(f.shape) for f, s in zip(fields, stops, strict=True)]
     return [_broadcastable(array, field, matrix, what) for field in fields]
-
-
-def warn_of_unmatched(labels: Array | None, what: str) -> None:
-    """Say so if values that have labels are about to be applied by position."""
-    if labels is not None and not are_positions(labels):
-        warn(
-            f"The {what} have labels ({listing(labels[:2])}, ...), but the features have none to "
-            "match them with, so they were applied by position. Label the features or, if the "
-            "order is right, pass plain values."
-        )
 
 
 def in_feature_order(values: Any, matrix: Matrix, *, what: str) -> Ints | None:
@@ -112,7 +111,7 @@ def as_array(values: Any) -> Any:
     if isinstance(values, xr.DataArray):
         values = values.data
     if isinstance(values, zarr.Array):
-        return da.from_zarr(values)
+        return checked_lazily(values)
     if isinstance(values, da.Array):
         return values
     return (
@@ -139,13 +138,18 @@ def _understood(values: Any, fields: Sequence[Field], what: str) -> Any:
         raise InputError(f"The {what} have rows of different lengths: give an array.") from None
 
 
-def _labels(values: Any) -> Array | None:
-    """Return the labels of a vector that has some, as opposed to mere positions."""
-    if isinstance(values, pd.Series) and not isinstance(values.index, pd.RangeIndex):
-        return values.index.to_numpy()
-    if isinstance(values, xr.DataArray) and values.ndim == 1 and values.dims[0] in values.coords:
-        return values[values.dims[0]].to_numpy()
-    return None
+def _key(values: Any, fields: Sequence[Field], what: str) -> Array | None:
+    """Return the labels of a vector, if they are to be matched to those of the features."""
+    if values.ndim != 1 or not _is_keyed_by_feature(fields):
+        return None
+    if isinstance(values, xr.DataArray):
+        return values[values.dims[0]].to_numpy() if values.dims[0] in values.coords else None
+    if isinstance(values.index, pd.RangeIndex):  # which may be names, or the numbers of rows
+        names = np.concatenate([field.context[field.dims[0]].to_numpy() for field in fields])
+        if not is_keyed(values.index, names, f"The {what} have"):
+            return None
+    labels: Array = values.index.to_numpy()
+    return labels
 
 
 def _is_keyed_by_feature(fields: Sequence[Field]) -> bool:
@@ -173,7 +177,7 @@ def _on_grid(values: xr.DataArray, field: Field, what: str) -> Any:
         if dim in values.coords and dim in field.dims and dim in field.context.coords:
             variable = _by_label(variable, values[dim].variable, field.context[dim].variable, what)
         elif dim in values.coords and dim in field.dims:
-            warn_of_unmatched(values[dim].to_numpy(), what)
+            is_keyed(values[dim].to_index(), None, f"The {what} have")
     if any(field.sizes.get(dim) != size for dim, size in variable.sizes.items()):
         raise InputError(
             f"The {what} have the dimensions {dict(values.sizes)}, but must lie over some of "

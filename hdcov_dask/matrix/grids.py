@@ -42,7 +42,10 @@ def grid_of_values(values: Any) -> Grid:
         axes = [(d, values[d].to_numpy() if d in values.coords else None) for d in values.dims]
     elif isinstance(values, pd.Series | pd.DataFrame):
         axes = [
-            ("/".join(map(str, filter(None, a.names))), None if isinstance(a, pd.RangeIndex) else a)
+            (
+                "/".join(map(str, filter(None, a.names))),
+                None if a.equals(pd.RangeIndex(len(a))) and isinstance(a, pd.RangeIndex) else a,
+            )
             for a in values.axes
         ]
     else:

@@ -19,7 +19,7 @@ from dask.task_spec import Task
 from scipy import sparse
 
 from hdcov_dask.core.errors import InputError
-from hdcov_dask.core.identity import digest_of_numbers, file_stamp
+from hdcov_dask.core.identity import digest, file_stamp
 from hdcov_dask.core.types import Array
 from hdcov_dask.matrix.boxes import (
     Box,
@@ -64,7 +64,7 @@ class Source(ABC):
     path: Path | None = None
     """The local file or folder that a worker must be able to see."""
     watched: Path | None = None
-    """The local file or folder from which the values come, as far as is known."""
+    """The local file from which the values come, as far as is known."""
     close: Callable[[], None] | None = None
     """Closes a file that reading has opened. A later read opens it again."""
 
@@ -83,9 +83,14 @@ class Source(ABC):
     def stamp(self, box: Box) -> str | None:
         """Return text that changes when the values in the box do. None if only reading tells."""
 
-    def glance(self) -> str:
+    def glance(self) -> str | None:
         """Return text that changes when the array is rewritten, from a look at a few places."""
-        return "" if self.watched is None else file_stamp(self.watched)
+        return digest([*map(file_stamp, self.files)])
+
+    @property
+    def files(self) -> list[Path]:
+        """The local files, other than zarr's, from which the values are known to come."""
+        return [self.watched] if self.watched is not None and self.watched.is_file() else []
 
     @property
     def graph(self) -> Mapping[Any, Any]:
@@ -191,7 +196,7 @@ class SlicedSource(Source):
 
     def __init__(self, values: Any, edges: Sequence[Edges] | None = None) -> None:
         super().__init__(values.shape, values.dtype, edges)
-        self._values = values
+        self._values = self._given = values
 
     def part(self, box: Box) -> Read:
         if is_sparse(self._values):
@@ -208,11 +213,24 @@ class SlicedSource(Source):
             total.update(read(piece).tobytes())
         return total.hexdigest()
 
-    def glance(self) -> str:
-        if self.watched is not None or is_sparse(self._values):
+    def glance(self) -> str | None:
+        values = self._given
+        if self.path is not None:
             return super().glance()
-        spread = tuple(slice(None, None, 1 + size // 16) for size in self.shape[:3])
-        return digest_of_numbers([dense(self._values[(*spread, *[0] * len(self.shape[3:]))])])
+        if is_sparse(values):
+            values = values.data if values.format in ("csr", "csc", "coo") else values.tocoo().data
+        if isinstance(values, np.ndarray) or (self.watched is None and not self.is_chunked):
+            return glance_at(values)
+        # Each value may cost the decoding of a chunk.
+        places = [tuple(size * tenth // 10 for size in self.shape) for tenth in (1, 3, 5, 7, 9)]
+        return digest(super().glance(), [dense(values[place]) for place in places])
+
+
+def glance_at(values: Any) -> str:
+    """Digest a few thousand values that are spread over an array in memory."""
+    per_axis = max(2, round(4096 ** (1 / max(1, values.ndim))))
+    spread = tuple(slice(None, None, 1 + size // per_axis) for size in values.shape)
+    return digest(np.ascontiguousarray(dense(values[spread])).tobytes())
 
 
 def _read_slice(values: Any, outer: Box, path: Path | None, box: Box) -> Array:

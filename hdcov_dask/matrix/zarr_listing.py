@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import zarr
-from zarr.abc.store import Store
 from zarr.buffer import default_buffer_prototype
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
+from zarr.storage import LocalStore, MemoryStore, ZipStore
 
+from hdcov_dask.core.checked_store import fetching
 from hdcov_dask.core.secrets import is_network_error
 
 T = TypeVar("T")
@@ -69,7 +69,8 @@ def count_missing(array: "zarr.Array[Any]", keys: Sequence[str]) -> int:
         if fs.exists(f"{folder}/{key}"):
             return False
         try:  # over HTTP, `exists` denies also what is forbidden or has failed
-            fs.cat_file(f"{folder}/{key}")
+            with fetching(key, array.store):
+                fs.cat_file(f"{folder}/{key}")
         except (FileNotFoundError, NotADirectoryError):
             return True
         return False
@@ -83,13 +84,6 @@ def stored_bytes(array: "zarr.Array[Any]", keys: Sequence[str]) -> list[bytes]:
     wanted = [(_prefix(array) + key, None) for key in keys]
     found = _awaited(array.store.get_partial_values(default_buffer_prototype(), wanted))
     return [b"" if chunk is None else chunk.to_bytes() for chunk in found]
-
-
-def secrets_of(store: Store) -> tuple[object, object]:
-    """Return a store's address and its storage options."""
-    if isinstance(store, FsspecStore):
-        return store.path, store.fs.storage_options
-    return None, None
 
 
 def _prefix(array: "zarr.Array[Any]") -> str:

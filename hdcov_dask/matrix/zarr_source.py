@@ -12,15 +12,16 @@ from io import FileIO
 from pathlib import Path
 from typing import Any, Literal
 
+import dask.array as da
 import numcodecs
 import numpy as np
 import zarr
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
-from hdcov_dask.core.checked_store import check_blosc, checked_array
-from hdcov_dask.core.errors import InputError
-from hdcov_dask.core.identity import digest, file_stamp
+from hdcov_dask.core.checked_store import check_blosc, checked_array, secrets_of
+from hdcov_dask.core.errors import InputError, warn
+from hdcov_dask.core.identity import combined, file_stamp
 from hdcov_dask.core.secrets import secrets_hidden, without_credentials
 from hdcov_dask.core.types import Array
 from hdcov_dask.matrix.boxes import Box, overlaps, regular_edges, whole
@@ -30,7 +31,6 @@ from hdcov_dask.matrix.zarr_listing import (
     count_missing,
     count_stored,
     remote_listing,
-    secrets_of,
     stored_bytes,
 )
 
@@ -90,13 +90,10 @@ class ZarrSource(Source):
                 f"The store {self.path} is gone, or a worker cannot see it: put it on a file "
                 "system that all workers share, or give a URL."
             )
-        if self._files is not None:
-            return assemble(box, self.edges, self._chunk)
-        with secrets_hidden(*secrets_of(self._array.store)):  # before a worker logs the error
-            if self.chunk_bytes < _SMALL_CHUNK:
-                with suppress(*DAMAGE):  # it is named below, chunk by chunk
-                    return np.asarray(self._values[box])
-            return assemble(box, self.edges, self._chunk)
+        if self._files is None and self.chunk_bytes < _SMALL_CHUNK:
+            with suppress(*DAMAGE):  # it is named below, chunk by chunk
+                return np.asarray(self._values[box])
+        return assemble(box, self.edges, self._chunk)
 
     def _chunk(self, index: tuple[int, ...]) -> Array:
         try:
@@ -139,14 +136,14 @@ class ZarrSource(Source):
         elif "memory://" in str(store):  # also behind a wrapper
             stamps = stored_bytes(array, keys)
         metadata = array.metadata.to_buffer_dict(default_buffer_prototype())
-        return None if None in stamps else digest([m.to_bytes() for m in metadata.values()], stamps)
+        return combined([*(own.to_bytes() for own in metadata.values()), *stamps])
 
-    def glance(self) -> str:
+    def glance(self) -> str | None:
         if isinstance(self._array.store, FsspecStore):
             self.__dict__.pop("_listing", None)  # which may be old
         corners = [(0, size // 2, size - 1) for size in self.shape]
         boxes = [tuple(slice(at, at + 1) for at in place) for place in zip(*corners, strict=True)]
-        return digest([*map(self.stamp, boxes)])
+        return combined([*map(self.stamp, boxes)])
 
     def count_absent(self) -> int | None:
         array, grid = self._array, [len(edges) - 1 for edges in self._file_edges]
@@ -156,6 +153,24 @@ class ZarrSource(Source):
                 return count_missing(array, unlisted)
         n_stored = count_stored(array, grid)
         return None if n_stored is None else math.prod(grid) - n_stored
+
+
+def checked_lazily(array: "zarr.Array[Any]") -> da.Array:
+    """Return values for each feature as a dask array, read with the same care as the data."""
+    if n_absent := ZarrSource(array).count_absent():
+        warn(
+            f"Chunks absent from {array.store_path}, and read as its fill value: {n_absent:,}. "
+            "That is harmless only if they hold nothing else: otherwise copy it again in full."
+        )
+    plain = da.from_zarr(array)  # whose name the summaries of version 1 know it by
+    checked: da.Array = da.from_array(
+        array, plain.chunks, plain.name, getitem=_read_box, meta=plain
+    )
+    return checked
+
+
+def _read_box(array: "zarr.Array[Any]", box: Box, *_: object) -> Array:
+    return ZarrSource(array).read(box)
 
 
 _COMPRESSORS = {"blosc": numcodecs.Blosc, "gzip": numcodecs.GZip, "zstd": numcodecs.Zstd}

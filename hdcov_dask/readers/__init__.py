@@ -10,12 +10,13 @@ from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from hdcov_dask.core.design import MIN_SAMPLES
 from hdcov_dask.core.errors import InputError
 from hdcov_dask.core.options import Data, ReadOptions, SampleDim, as_tuple
-from hdcov_dask.core.samples import labelled_samples
+from hdcov_dask.core.samples import label_text, labelled_samples
 from hdcov_dask.core.secrets import secrets_hidden
 from hdcov_dask.matrix import Field, Matrix
 from hdcov_dask.matrix.features import align
@@ -28,7 +29,8 @@ from hdcov_dask.matrix.orientation import (
     to_matrix,
 )
 from hdcov_dask.readers import annotated, arrays, datasets, netcdf, tables, zarr_stores
-from hdcov_dask.readers.labels import chosen_samples
+from hdcov_dask.readers.labels import chosen_samples, of_kept_samples
+from hdcov_dask.readers.netcdf3 import check_length
 from hdcov_dask.readers.places import expand, failure_named, is_url, name_of
 from hdcov_dask.summary import Summary, is_saved_summary
 
@@ -196,7 +198,10 @@ def _open_part(part: Any, options: ReadOptions) -> list[Labelled]:
         if name.suffix.lower() == ".zip" or _reader_of(name) not in (None, reader):
             raise InputError(f"Only zarr stores and tables are read from a URL: download {part}.")
     with failure_named(part):
-        return reader.open_arrays(part, options)
+        found = reader.open_arrays(part, options)
+    for file in {file for array in found for file in array.source.files}:
+        check_length(file)  # also of those that xarray has opened
+    return found
 
 
 def _beside(array: Labelled, field: Field) -> Orientation | None:
@@ -234,9 +239,14 @@ def _with_chosen_samples(matrix: Matrix) -> Matrix:
             f"samples and drop_samples leave {kept.sum()} of {len(kept)} samples, and at least "
             f"{MIN_SAMPLES} are needed: keep more."
         )
-    # However they were given, a summary can store them as a mask.
-    settled = replace(options, samples=None if kept.all() else kept.tolist(), drop_samples=None)
-    return replace(matrix if kept.all() else matrix.take(np.flatnonzero(kept)), options=settled)
+    if kept.all():
+        return replace(matrix, options=replace(options, samples=None, drop_samples=None))
+    # However they were given, a summary stores them by name, or as a mask if names repeat.
+    names = pd.Index([*map(label_text, matrix.samples.to_numpy())])
+    chosen = names[kept].tolist() if names.is_unique else kept.tolist()
+    groups = of_kept_samples(options.groups, kept)
+    settled = replace(options, samples=chosen, drop_samples=None, groups=groups)
+    return replace(matrix.take(np.flatnonzero(kept)), options=settled)
 
 
 def _weighted(matrix: Matrix) -> Matrix:

@@ -13,9 +13,8 @@ from scipy import sparse
 
 from hdcov_dask.core.checked_store import checked_group
 from hdcov_dask.core.errors import InputError, import_extra
-from hdcov_dask.core.identity import digest, file_stamp
+from hdcov_dask.core.identity import combined, file_stamp
 from hdcov_dask.core.options import Data, ReadOptions, Variables
-from hdcov_dask.core.secrets import secrets_hidden
 from hdcov_dask.core.types import Array
 from hdcov_dask.matrix.array_objects import source_of
 from hdcov_dask.matrix.boxes import Box, Edges, overlaps, regular_edges, size_of, whole
@@ -29,7 +28,6 @@ from hdcov_dask.matrix.sources import (
     assemble,
     damage_named,
 )
-from hdcov_dask.matrix.zarr_listing import secrets_of
 from hdcov_dask.matrix.zarr_source import ZarrSource
 from hdcov_dask.readers.datasets import choose
 
@@ -185,23 +183,21 @@ class _Compressed(Source):
         if self._element is None:
             with opened(self._root) as group:
                 return anndata_io().sparse_dataset(group[self._key])[tuple(sides)]
-        with secrets_hidden(*secrets_of(self._store)):
-            try:
-                return anndata_io().sparse_dataset(self._element)[tuple(sides)]
-            except DAMAGE as error:
-                raise InputError(
-                    f"The matrix {self._key} of {self._store} is corrupt ({error}): copy or write "
-                    "it again."
-                ) from error
+        try:
+            return anndata_io().sparse_dataset(self._element)[tuple(sides)]
+        except DAMAGE as error:
+            raise InputError(
+                f"The matrix {self._key} of {self._store} is corrupt ({error}): copy or write it "
+                "again."
+            ) from error
 
     def stamp(self, box: Box) -> str | None:
         if isinstance(self._root, Path):
             return file_stamp(self._root)
-        stamps = [array.stamp(whole(array.shape)) for array in self._arrays]
-        return None if None in stamps else digest(stamps)
+        return combined([array.stamp(whole(array.shape)) for array in self._arrays])
 
-    def glance(self) -> str:
-        return digest(super().glance(), [array.glance() for array in self._arrays])
+    def glance(self) -> str | None:
+        return combined([super().glance(), *(array.glance() for array in self._arrays)])
 
     def count_absent(self) -> int | None:
         counts = [array.count_absent() for array in self._arrays]

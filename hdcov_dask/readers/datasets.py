@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from hdcov_dask.core.options import Data, ReadOptions, SampleDim, Variables, as_
 from hdcov_dask.matrix.array_objects import source_of
 from hdcov_dask.matrix.decoding import MISSING_ALLELE, PADDING, cf_masks, cf_unpacking
 from hdcov_dask.matrix.orientation import USUAL_NAMES, Labelled, check_dtype
-from hdcov_dask.readers.netcdf3 import check_length
 
 _REFERRING_KEYS = ("bounds", "climatology", "grid_mapping", "cell_measures", "ancillary_variables")
 _SCALING = frozenset({"scale_factor", "add_offset"})
@@ -56,8 +54,6 @@ def _from_variable(name: Hashable | None, variable: xr.Variable) -> Labelled:
     decoding = cf_unpacking(attrs)
     if "dtype" in encoding:  # which arithmetic drops, while it keeps the attributes
         is_netcdf = "source" in encoding
-        if is_netcdf and Path(encoding["source"]).is_file():
-            check_length(Path(encoding["source"]))
         decoding += cf_masks(encoding | attrs, np.dtype(encoding["dtype"]), is_netcdf=is_netcdf)
     return Labelled(source_of(variable), name, variable.dims, decoding=decoding)
 

@@ -15,9 +15,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from hdcov_dask.core.design import MIN_SAMPLES, Design
-from hdcov_dask.core.errors import InputError, listing, warn
+from hdcov_dask.core.errors import InputError, listing
 from hdcov_dask.core.options import Groups, Selection
-from hdcov_dask.core.samples import are_positions, differing, has_names, label_text
+from hdcov_dask.core.samples import differing, has_names, is_keyed, label_text
 from hdcov_dask.core.storage import StrPath
 from hdcov_dask.core.types import Array, Mask
 from hdcov_dask.matrix.features import look_up
@@ -68,6 +68,8 @@ def chosen_samples(selection: Selection, samples: xr.DataArray, option: str) -> 
         if mask.shape != samples.shape:
             raise InputError(f"The mask in {option} has {mask.size} entries, not {samples.size}.")
         return mask.astype(bool)
+    if len(items) == samples.size and {*map(label_text, items)} <= {"0", "1"}:
+        raise InputError(f"{option} has a 0 or 1 for each sample: for a mask, use astype(bool).")
     names = pd.Index([*map(label_text, samples.to_numpy())])
     chosen = np.zeros(len(names), dtype=bool)
     for item in items:
@@ -84,6 +86,19 @@ def chosen_samples(selection: Selection, samples: xr.DataArray, option: str) -> 
     return chosen
 
 
+def of_kept_samples(groups: Groups, kept: Mask) -> Groups:
+    """Cut down labels that go by position and are for all samples, dropped ones too."""
+    if isinstance(groups, pd.Series):
+        is_plain = groups.index.equals(pd.RangeIndex(len(kept)))
+    elif isinstance(groups, xr.DataArray):
+        is_plain = not groups.indexes
+    else:
+        is_plain = not isinstance(groups, Mapping)
+    if is_plain and np.shape(np.asarray(groups, dtype=object)) == kept.shape:
+        return np.asarray(groups, dtype=object)[kept]
+    return groups
+
+
 def _labels(groups: Groups, samples: xr.DataArray) -> Array:
     if isinstance(groups, str | os.PathLike):
         return _from_name(groups, samples)
@@ -94,14 +109,9 @@ def _labels(groups: Groups, samples: xr.DataArray) -> Array:
             return _over_levels(groups, samples)
         if groups.ndim == 1 and groups.dims[0] in groups.coords:
             groups = groups.to_series()
-    if isinstance(groups, pd.Series) and _has_own_names(groups.index, samples):
-        if has_names(samples):
-            return _by_name(groups, samples.to_numpy())
-        warn(
-            f"The labels are keyed by name ({listing(groups.index[:2])}, ...), but the samples "
-            "have no names to match them with, so they were applied by position. Name the samples "
-            "or, if the order is right, pass plain values."
-        )
+    names = samples.to_numpy() if has_names(samples) else None
+    if isinstance(groups, pd.Series) and is_keyed(groups.index, names, "The Series has"):
+        return _by_name(groups, samples.to_numpy())
     # A list stays one of objects, or NumPy would spell a NaN among strings as "nan".
     return np.asarray(groups, dtype=object if isinstance(groups, list | tuple) else None)
 
@@ -132,14 +142,6 @@ def _over_levels(groups: xr.DataArray, samples: xr.DataArray) -> Array:
             )
         picks[dim] = xr.Variable(samples.dims, positions)
     return groups.variable.isel(picks).to_numpy()
-
-
-def _has_own_names(index: "pd.Index[Any]", samples: xr.DataArray) -> bool:
-    """Tell names from the numbers of rows, which a slice of a table keeps."""
-    if not isinstance(index, pd.RangeIndex):
-        return has_names(samples) or not are_positions(index.to_numpy())
-    is_default = index.start == 0 and index.step == 1
-    return not is_default and bool(pd.Index(samples.to_numpy()).isin(index).all())
 
 
 def _by_name(labels: "pd.Series[Any]", names: Array) -> Array:

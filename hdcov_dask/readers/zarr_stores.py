@@ -18,14 +18,13 @@ from zarr.abc.store import Store
 from zarr.errors import ContainsArrayError
 from zarr.storage import ZipStore
 
-from hdcov_dask.core.checked_store import CheckedStore, checked_array
+from hdcov_dask.core.checked_store import CheckedStore, checked_array, secrets_of
 from hdcov_dask.core.errors import InputError, listing, warn
 from hdcov_dask.core.options import Data, ReadOptions, as_tuple
 from hdcov_dask.core.secrets import is_refusal, secrets_hidden
 from hdcov_dask.core.storage import is_zarr
 from hdcov_dask.matrix.decoding import cf_masks, cf_unpacking
 from hdcov_dask.matrix.orientation import Labelled
-from hdcov_dask.matrix.zarr_listing import secrets_of
 from hdcov_dask.matrix.zarr_source import ZarrSource
 from hdcov_dask.readers import annotated
 from hdcov_dask.readers.datasets import GENOTYPES, choose, from_dataset, open_lazily

@@ -73,7 +73,7 @@ def read(path: StrPath) -> dict[str, Any]:
             f"{os.fspath(path)} is not a saved summary: give the local path that Summary.save or "
             "`hdcov summarize` wrote, copied in full. For data, use hd.summarize."
         )
-    folder = Path(path).expanduser()
+    folder = Path(path).expanduser().resolve()  # zarr mistakes a root that is named as an array
     group = zarr.open_group(folder, mode="r")
     if group.attrs["format_version"] not in range(1, VERSION + 1):
         raise InputError(

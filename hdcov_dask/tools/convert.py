@@ -25,7 +25,7 @@ from hdcov_dask.engine.schedule.local import Step
 from hdcov_dask.engine.schedule.run import progress_bar
 from hdcov_dask.engine.schedule.tasks import SlabPanels, in_turn
 from hdcov_dask.engine.summarize import preflight
-from hdcov_dask.matrix import Field, Matrix
+from hdcov_dask.matrix import Layout, Matrix
 from hdcov_dask.matrix.boxes import (
     Box,
     Edges,
@@ -38,6 +38,7 @@ from hdcov_dask.matrix.boxes import (
     widest,
 )
 from hdcov_dask.matrix.decoding import decode
+from hdcov_dask.matrix.sources import Source
 from hdcov_dask.readers import open_matrix
 from hdcov_dask.readers.labels import sample_labels
 from hdcov_dask.readers.tables import unused_name
@@ -93,12 +94,12 @@ def convert(
         )
     check_target(path, overwrite=overwrite)
     matrix = open_matrix(data, ReadOptions(groups=groups, strict=strict, **reading_options))
-    labels = None if groups is None else sample_labels(groups, matrix.samples)
+    labels = None if groups is None else sample_labels(matrix.options.groups, matrix.samples)
     coords, dims = _stored_labels(matrix, labels)
     # The copy is whole and has named dimensions, so these doubts cannot be raised later.
     for doubt in Audit(orientation="", n_absent_chunks=preflight(matrix)).warnings:
         warn(doubt)
-    dtypes = [_decoded_dtype(field) for field in matrix.fields]
+    dtypes = [np.result_type(*map(_decoded_dtype, f.sources, f.layouts)) for f in matrix.fields]
     job = Job(matrix, output_bytes=_COPIES * matrix.n_samples * max(d.itemsize for d in dtypes))
     plans = [
         _chunk_and_cuts(tiling, max(1, CHUNK_BYTES // (matrix.n_samples * dtype.itemsize)))
@@ -130,11 +131,10 @@ def convert(
     return matrix.orientation
 
 
-def _decoded_dtype(field: Field) -> np.dtype[Any]:
-    (source,), (layout,) = field.sources, field.layouts
+def _decoded_dtype(source: Source, layout: Layout) -> np.dtype[Any]:
     if not layout.decoding:
         return source.dtype.newbyteorder("=")
-    one_feature = shape_of(layout.stored_box(whole([1] * len(field.shape))))
+    one_feature = shape_of(layout.stored_box(whole([1] * len(layout.feature_axes))))
     decoded = decode(layout.as_matrix(np.zeros(one_feature, source.dtype)), layout.decoding)
     return np.promote_types(decoded.dtype, np.float32)  # with room for NaN
 

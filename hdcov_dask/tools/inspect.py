@@ -79,7 +79,9 @@ def inspect(
     options = {k: v for k, v in options.items() if k not in ("checkpoint", "progress")}
     matrix = open_matrix(data, ReadOptions(groups=groups, **options))
     numbered = {str(at): own for at, own in enumerate(checked_structures(structures))}
-    plan = plan_summary(matrix, resolve_groups(groups, matrix.samples), numbered)[0].plan
+    plan = plan_summary(matrix, resolve_groups(matrix.options.groups, matrix.samples), numbered)[
+        0
+    ].plan
     source = max(matrix.sources, key=lambda source: source.n_bytes)
     return Inspection(
         orientation=matrix.orientation,

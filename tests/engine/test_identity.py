@@ -13,6 +13,7 @@ import xarray as xr
 import zarr
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 
 import hdcov_dask as hd
 from hdcov_dask.engine.schedule import tasks
@@ -60,6 +61,7 @@ FORMS = {
         x.shape,
         float,
     ),
+    "dask of a given name": lambda x, _: da.from_array(x, (N, 40), name="data"),
     "zarr in memory": lambda x, _: zarr.array(x),
     "zarr": rewritten,
     "zarr behind dask": lambda x, folder: da.from_zarr(str(rewritten(x, folder) / "v")),
@@ -312,7 +314,7 @@ def test_a_second_pass_takes_only_the_data_of_its_summary(tmp_path):
                 result.transform(X, data=data, weights=given_weights)
 
 
-@pytest.mark.parametrize("form", ["numpy", "zarr", "npy"])
+@pytest.mark.parametrize("form", ["numpy", "zarr", "npy", "zarr behind dask", "zarr behind xarray"])
 def test_data_that_is_rewritten_before_the_second_pass_is_refused(form, tmp_path):
     x = X.copy()
     result = hd.pca(FORMS[form](x, tmp_path), 1)
@@ -320,3 +322,32 @@ def test_data_that_is_rewritten_before_the_second_pass_is_refused(form, tmp_path
     FORMS[form](x, tmp_path)
     with pytest.raises(hd.InputError, match="has changed since"):
         result.components.compute()
+
+
+def test_values_or_weights_that_are_changed_in_place_before_the_second_pass_are_refused(tmp_path):
+    labelled(X).to_netcdf(tmp_path / "a.nc")
+    loaded, columns, weights = xr.load_dataarray(tmp_path / "a.nc"), sparse.csc_array(X), np.ones(P)
+    for data, options, values in [
+        (loaded, {}, loaded.values),
+        (columns, {}, columns.data),
+        (X, {"weights": weights}, weights),
+    ]:
+        result = hd.pca(hd.summarize(data, **options), 1)
+        values *= 100
+        with pytest.raises(hd.InputError, match="has changed since"):
+            result.components.compute()
+
+
+@pytest.mark.filterwarnings("ignore::hdcov_dask.AssumptionWarning")  # of the large value
+def test_a_second_pass_allows_for_rounding():
+    large, single = X.copy(), (X + 280).astype("f4")
+    large[0, 0] = 1e6
+    for summary, data in [
+        (hd.summarize(large).select(range(1, N)), large),
+        (hd.summarize(X + 280), single),
+        (hd.Summary.from_gram((y := single - 270) @ y.T, P), y),
+    ]:
+        result = hd.pca(summary, 1, method="conventional")
+        assert np.linalg.norm(result.components_from(data)) == pytest.approx(1, abs=1e-3)
+        with pytest.raises(hd.InputError, match="not the data"):
+            result.components_from(data + noise(N, P, seed=1))

@@ -128,3 +128,24 @@ def test_netcdf_3_at_every_byte(kind, n_record_variables, tmp_path):
     refused("cut short", path)
     with xr.open_dataset(path) as opened:
         refused("cut short", opened)
+
+
+def test_each_netcdf_3_file_behind_a_dask_array(tmp_path):
+    paths = [tmp_path / f"{year}.nc" for year in (1, 2)]
+    for path, half in zip(paths, (DATA[:4], DATA[4:]), strict=True):
+        half.to_netcdf(path, format="NETCDF3_CLASSIC")
+    with xr.open_mfdataset(paths) as both:
+        check(both, X)
+    paths[1].write_bytes(paths[1].read_bytes()[:-8])
+    with xr.open_mfdataset(paths) as both:
+        refused(r"2\.nc is cut short", both + 1)
+
+
+def test_weights_in_a_store(tmp_path):
+    weights = stored(tmp_path, np.linspace(1, 2, 60), chunks=(30,), compressors=STORED)
+    check(X, X * weights[:], weights=weights)
+    for _ in cuts(tmp_path / "c/1", 2):
+        refused("Chunk c/1 of .* is corrupt", X, weights=weights)
+    (tmp_path / "c/1").unlink()
+    with pytest.warns(hd.AssumptionWarning, match="Chunks absent from"):
+        hd.summarize(X, weights=weights)

@@ -1,5 +1,7 @@
 """Values that only the conventions call missing, and attributes that have outlived their values."""
 
+import warnings
+
 import netCDF4
 import numpy as np
 import pytest
@@ -130,3 +132,18 @@ def test_the_codes_of_vcf_zarr_are_missing_behind_xarray(name, tmp_path):
 def test_likelihoods_of_minus_one_are_values():
     likelihoods = -1.0 * (COUNTS.T % 3)
     check(xr.Dataset({"call_GL": (("variants", "samples"), likelihoods)}), likelihoods.T)
+
+
+def test_unsigned_values_that_were_never_written_are_missing(tmp_path):
+    values = np.ma.array(COUNTS)
+    values[5, 26:] = np.ma.masked
+    path = written(tmp_path / "a.nc", "i2", {"_Unsigned": "true"}, values)
+    check(path, COUNTS[:, :26], nan_policy="omit")
+
+
+def test_the_advice_for_saturated_values_works(tmp_path):
+    values = np.where(COUNTS > 88, 65535, COUNTS)
+    path = written(tmp_path / "a.nc", "u2", {}, values)
+    refused(r"never written.*drop_encoding\(\)", path)
+    with xr.open_dataset(path) as opened, warnings.catch_warnings(action="ignore"):  # of outliers
+        check(opened.drop_encoding(), values)

@@ -53,6 +53,7 @@ def test_dates_are_names():
         ({"drop_samples": "T1"}, "'T1', which matches no sample. The samples are 't1'"),
         ({"drop_samples": 3}, "'3', which matches no sample"),
         ({"samples": "n*"}, "leave 3 of 8"),
+        ({"drop_samples": [0, 1] * 4}, "for a mask, use astype"),
         ({"samples": []}, "leave 0 of 8"),
         ({"samples": [True] * 7}, "7 entries, not 8"),
     ],
@@ -108,3 +109,54 @@ def test_weights_with_labels_warn_where_the_features_have_none():
     for data, given in [(X, weights), (DATA, xr.DataArray(weights.rename_axis("gene")))]:
         with pytest.warns(hd.AssumptionWarning, match="weights have labels.*applied by position"):
             check(data, X * weights.to_numpy(), weights=given)
+
+
+def test_labels_on_a_grid_warn_where_they_cannot_be_matched():
+    data = field()
+    weights = abs(data[0].drop_vars("time"))
+    unnamed = weights.to_pandas().rename_axis(index=None, columns=None)
+    for given, own in [(data, unnamed), (data.to_numpy(), weights)]:
+        with pytest.warns(hd.AssumptionWarning, match="applied by position"):
+            hd.summarize(given, weights=own)
+
+
+def test_a_range_that_numbers_the_features_is_matched_by_name():
+    weights = pd.Series(np.linspace(1, 2, 40), range(1, 41))
+    data = DATA.assign_coords(gene=np.arange(40, 0, -1))
+    check(data, X * weights.to_numpy()[::-1], weights=weights)
+
+
+def test_the_numbers_of_rows_warn_where_the_samples_have_them_in_another_order():
+    with pytest.warns(hd.AssumptionWarning, match="in another order"):
+        hd.summarize(DATA.assign_coords(sample=np.arange(N)[::-1]), groups=pd.Series([*"aabbaabb"]))
+
+
+def test_a_summary_is_selected_from_by_the_names_of_a_mask():
+    summary, mask = hd.summarize(DATA), pd.Series(IS_TUMOUR, NAMES)[::-1]
+    for given in (mask, xr.DataArray(mask)):
+        assert summary.select(given).samples.to_numpy().tolist() == NAMES[IS_TUMOUR].tolist()
+    with pytest.raises(hd.InputError, match="no entry for sample 't1'"):
+        summary.select(mask.rename({"t1": "T1"}))
+
+
+def test_the_advice_for_a_missing_label_works():
+    x, labels = noise(10, 40), [*"aabb", None, None, *"aabb"]
+    refused("'4', '5'.*drop_samples", x, groups=labels)
+    kept = np.delete(x, [4, 5], axis=0)
+    expected = hd.diagonal_test(kept, groups=[*"aabbaabb"]).statistic
+    for groups in (labels, pd.Series(labels), [*"aabbaabb"]):
+        summary = hd.summarize(x, groups=groups, drop_samples=[4, 5], structures=[hd.Diagonal()])
+        assert hd.diagonal_test(summary, groups=[*"aabbaabb"]).statistic == pytest.approx(expected)
+
+
+def test_a_second_pass_finds_the_chosen_samples_by_name():
+    result = hd.pca(hd.summarize(DATA, samples="t*"), 1)
+    for data in (DATA[::-1], DATA[IS_TUMOUR]):
+        np.testing.assert_allclose(result.components_from(data), result.components, atol=1e-12)
+
+
+def test_groups_of_samples_are_converted(tmp_path):
+    other = (10 * noise(N, 40, seed=1)).astype("i2")
+    hd.convert({"a": X, "b": other}, tmp_path / "both", groups="group")
+    summary = check(tmp_path / "both", np.vstack([X, other]), groups="group")
+    assert summary.samples["group"].to_numpy().tolist() == [*"a" * N, *"b" * N]

@@ -7,7 +7,6 @@ import threading
 import traceback
 from functools import partial
 
-import aiohttp
 import numpy as np
 import pandas as pd
 import pytest
@@ -76,7 +75,7 @@ def test_a_store_whose_arrays_cannot_be_found_names_the_option(listing, server, 
 def test_a_failure_is_never_read_as_an_absence(status, ending, server, tmp_path):
     server.listing, server.failures = 404, {ending: status}
     saved(DATA, tmp_path / "a.zarr", consolidated=False)
-    with pytest.raises((hd.InputError, aiohttp.ClientResponseError), match=str(status)):
+    with pytest.raises((hd.InputError, OSError), match=str(status)):
         hd.summarize(f"{server.url}/a.zarr/v")
 
 
@@ -146,6 +145,23 @@ def test_no_secret_in_an_error_or_a_log(way, path, failing, server, tmp_path, ca
     said = all_that_is_said(caught.value) + caplog.text
     assert SECRET not in said
     assert base64.b64encode(f"user:{SECRET}".encode()).decode() not in said
+
+
+def test_no_secret_when_labels_or_weights_are_read_late(server, tmp_path):
+    saved(DATA.assign_coords(block=("x", np.arange(300) // 50)), tmp_path / "a.zarr")
+    url, options = f"{server.url}/a.zarr", {"storage_options": {"params": {"token": SECRET}}}
+    result = hd.pca(hd.summarize(url, **options), 1)
+    weights = zarr.open_array(url, path="block", mode="r", **options)
+    server.failures = {"block/0": 403}
+    for call in (
+        lambda: hd.summarize(url, structures=[hd.Blocks("block")], **options),
+        lambda: hd.summarize(X, weights=weights),
+        lambda: hd.convert(url, tmp_path / "copy", **options),
+        lambda: result.components,
+    ):
+        with pytest.raises(PermissionError, match="403") as caught:
+            call()
+        assert SECRET not in all_that_is_said(caught.value)
 
 
 def test_the_advice_for_a_store_with_a_query_works(server, tmp_path):

@@ -147,3 +147,10 @@ def test_pickled_summary_holds_no_data():
 def test_gram_is_read_only(data):
     with pytest.raises(ValueError, match="read-only"):
         hd.summarize(data).gram[0, 0] = 1
+
+
+@pytest.mark.parametrize("name", ["s", "gram", "sample"])
+def test_a_summary_may_be_named_as_one_of_its_arrays(data, name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    hd.summarize(data).save(name)
+    assert_same_numbers(hd.load_summary(name), hd.summarize(data))

@@ -222,6 +222,12 @@ class BadValue(InputError):
             feature += f" of {' in '.join(places) or f'part {self.field}'}"
         name = matrix.samples.to_numpy()[self.sample]
         sample = repr(str(name)) if isinstance(name, str) else label_text(name)
-        return InputError(
-            _MESSAGES[self.kind].format(sample=sample, name=as_option(name), feature=feature)
-        )
+        message = _MESSAGES[self.kind].format(sample=sample, name=as_option(name), feature=feature)
+        steps = {step for layout in field.layouts for step, _ in layout.decoding}
+        if self.kind.startswith("missing") and steps & {"invalid code", "valid range"}:
+            message += (
+                " By NetCDF's conventions, the value for what was never written and those outside "
+                "the valid range are missing too. If here they are data, pass "
+                "xr.open_dataset(path).drop_encoding()."
+            )
+        return InputError(message)

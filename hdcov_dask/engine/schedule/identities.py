@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from hdcov_dask.core.design import Design
-from hdcov_dask.core.identity import digest, digest_of_numbers
+from hdcov_dask.core.identity import combined, digest, digest_of_numbers
 from hdcov_dask.engine.compute.structures import Structure
 from hdcov_dask.engine.schedule.checkpoint import Identity
 from hdcov_dask.engine.schedule.job import Job
@@ -33,8 +33,7 @@ def identify(job: Job, design: Design, structures: Sequence[Structure], version:
     matrix, options = job.matrix, job.matrix.options
 
     def stamp(batch: int) -> str | None:
-        stamps = [matrix.fields[field].stamp(box) for field, box in job.plan.batches[batch]]
-        return None if None in stamps else digest(stamps)
+        return combined([matrix.fields[at].stamp(box) for at, box in job.plan.batches[batch]])
 
     preparation = [options.nan_policy, options.standardize, options.missing_value]
     kinds = [structure.hypothesis for structure in structures]
