@@ -1,7 +1,11 @@
-"""Moving the origin of a Gram matrix, which is all that a mean of samples ever needs."""
+"""Taking out of a Gram matrix the samples' means, and their own noise levels.
+
+R is the projector that leaves the residuals of a design, and "o" is the entrywise product.
+"""
 
 import numpy as np
 
+from hdcov_dask.core.design import Design
 from hdcov_dask.core.types import Floats
 
 
@@ -13,17 +17,49 @@ def centre(gram: Floats) -> Floats:
     return centred
 
 
-def u_centre(matrix: Floats) -> Floats:
-    """Give a symmetric matrix a zero diagonal and zero row sums. Leading axes are a batch.
+def u_centre(matrix: Floats, design: Design | None = None) -> Floats:
+    """Return the U-residuals of a symmetric matrix G. Leading axes are a batch.
 
-    What is left of a Gram matrix depends on neither the origin nor the samples' lengths.
+    They are R (G - L) R, for the diagonal L that leaves them a zero diagonal. So they depend on
+    neither the design's means nor the samples' lengths. Without a design there is one mean, and
+    this is the U-centring of Szekely and Rizzo.
     """
     n = matrix.shape[-1]
-    sums = matrix.sum(axis=-1) - matrix.diagonal(axis1=-2, axis2=-1)
-    shifts = (sums - sums.sum(axis=-1, keepdims=True) / (2 * (n - 1))) / (n - 2)
-    centred: Floats = matrix - (shifts[..., :, None] + shifts[..., None, :])
-    centred[..., range(n), range(n)] = 0
-    return centred
+    design = design or Design.one_group(n)
+    hollow = matrix.astype(np.float64)
+    hollow[..., range(n), range(n)] = 0
+    squares = design.residual_gram(hollow).diagonal(axis1=-2, axis2=-1).copy()
+    hollow[..., range(n), range(n)] = -own_levels(squares, design)
+    residuals = design.residual_gram(hollow)
+    residuals[..., range(n), range(n)] = 0
+    return residuals
+
+
+def u_dof(design: Design) -> int:
+    """Return f, the dimension of the U-residuals: that of R G R less the rank of R o R."""
+    return design.dof * (design.dof + 1) // 2 - design.n_samples
+
+
+def own_levels(squares: Floats, design: Design) -> Floats:
+    """Find each sample's own variance from the residuals' squares, by solving (R o R) x = squares.
+
+    In a group of n >= 3, R o R is (1 - 2 / n) I + 11' / n^2. Leading axes are a batch.
+    """
+    n = design.sizes[design.codes]
+    sums = np.add.reduceat(squares[..., design.order], design.bounds[:-1], axis=-1)
+    levels: Floats = (squares - sums[..., design.codes] / (n * (n - 1))) * (n / (n - 2))
+    return levels
+
+
+def residual_shares(design: Design) -> Floats:
+    """Return the diagonal of R: the share of a sample's variance that its residual keeps."""
+    return 1 - 1 / design.sizes[design.codes]
+
+
+def mixing_spectrum(design: Design) -> tuple[Floats, Floats]:
+    """Return the eigenvalues of R o R, and how often each occurs."""
+    n = design.sizes
+    return np.concatenate([1 - 2 / n, 1 - 1 / n]), np.concatenate([n - 1.0, np.ones(len(n))])
 
 
 def is_positive_semidefinite(gram: Floats, *, scale: float) -> bool:

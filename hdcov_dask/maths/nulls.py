@@ -1,4 +1,4 @@
-"""Upper-tail probabilities, each with a logarithm that outlives their underflow."""
+"""Upper-tail probabilities, with logarithms that outlive their underflow, and null draws."""
 
 import math
 import sys
@@ -34,6 +34,37 @@ def chi_square_tail(statistic: float, dof: float) -> PValue:
     fraction = x - a + 1 + (a - 1) / (x - a + 3)
     log = a * math.log(x) - x - math.lgamma(a) - math.log(fraction)
     return PValue(tail, log / math.log(10))
+
+
+class ChiSquare(NamedTuple):
+    """The chi-square law, moved and scaled, that has these cumulants. They may be a batch."""
+
+    mean: Floats | float
+    variance: Floats | float
+    third: Floats | float
+
+    @property
+    def dof(self) -> Floats:
+        """The degrees of freedom that give its skewness."""
+        return np.asarray(8 * self.variance / (self.third / self.variance) ** 2)
+
+    def plain(self, value: Floats | float) -> Floats:
+        """Return where `value` lies in the plain chi-square law on `dof`."""
+        deviation = (value - self.mean) / np.sqrt(self.variance)
+        return np.asarray(np.maximum(self.dof + deviation * np.sqrt(2 * self.dof), 0))
+
+    def above(self, value: Floats | float) -> Floats:
+        """Return P(X > value)."""
+        return np.asarray(special.chdtrc(self.dof, self.plain(value)))
+
+    def tail(self, value: float) -> PValue:
+        """Return the same with its logarithm, for one law."""
+        return chi_square_tail(float(self.plain(value)), float(self.dof))
+
+    def critical_value(self, alpha: float) -> float:
+        """Return the value that is exceeded with probability `alpha`, for one law."""
+        deviation = (special.chdtri(self.dof, alpha) - self.dof) / np.sqrt(2 * self.dof)
+        return float(self.mean + deviation * np.sqrt(self.variance))
 
 
 def resampled_tail(n_as_large: int, n_resamples: int) -> PValue:

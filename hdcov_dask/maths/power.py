@@ -1,4 +1,4 @@
-"""The asymptotic power of the tests that estimate a contrast, for Gaussian data."""
+"""The power of the tests that estimate a contrast, for Gaussian data."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,10 @@ from scipy import special
 from scipy.signal import convolve2d
 
 from hdcov_dask.core.types import Floats
+from hdcov_dask.maths.nulls import ChiSquare
 from hdcov_dask.maths.trace_powers import Contrast
+
+_NORMAL_QUANTILES = special.ndtri((np.arange(400) + 0.5) / 400)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +45,28 @@ class Alternative:
         variance = np.maximum(gradient @ covariances(moments) @ gradient, 0)
         return cls(contrast, n_features, effect, variance)
 
+    def calibrated_power(self, n: int, alpha: float, null: ChiSquare) -> float:
+        """Return the probability of rejection by a test of order 2 that has this null law.
+
+        Given the effect that the samples happen to show, the rest of the estimate follows the
+        null law, widened in step with tr(Sigma^2).
+        """
+        shown = self._shown_effects(n)
+        widening = math.sqrt(self.variance[1] / 4) * (1 + shown) / (1 + self.effect)
+        return float(null.above((null.critical_value(alpha) - shown) / widening).mean())
+
+    def _shown_effects(self, n: int) -> Floats:
+        """Return quantiles of that effect. For one spike it is a squared chi-square variable.
+
+        So its sixth root is taken to be normal, as Wilson and Hilferty take the cube root.
+        """
+        error = math.sqrt(self.variance[0] / self.n_features / n)
+        spread = min(error / (6 * self.effect), 0.5) if self.effect else 0.0
+        shown = np.maximum(1 - spread**2 + spread * _NORMAL_QUANTILES, 0) ** 6
+        return np.asarray(self.effect * shown / shown.mean())
+
     def power(self, n: int, alpha: float) -> float:
-        """Return the probability of rejection at level `alpha`, on `n` degrees of freedom."""
+        """Return the same in the normal limit, for any order, on `n` degrees of freedom."""
         c = self.n_features / n
         error = math.sqrt(self.variance @ c ** np.arange(-1.0, len(self.variance) - 1)) / n
         threshold = -special.ndtri(alpha) * self.contrast.null_error(n, self.n_features)

@@ -8,7 +8,7 @@ import numpy as np
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.types import Floats
 from hdcov_dask.maths import ecdm
-from hdcov_dask.maths.gram import u_centre
+from hdcov_dask.maths.gram import residual_shares, u_centre, u_dof
 from hdcov_dask.maths.trace_powers import trace_power
 
 
@@ -35,9 +35,19 @@ class Scatter:
         return self.design.dof
 
     @cached_property
+    def squares(self) -> Floats:
+        """Each residual's squared length."""
+        return self.design.residual_gram(self.gram).diagonal(axis1=-2, axis2=-1).copy()
+
+    @property
     def trace(self) -> Floats:
         """tr(S)."""
-        return np.asarray(np.linalg.trace(self.design.residual_gram(self.gram)) / self.dof)
+        return np.asarray(self.squares.sum(axis=-1) / self.dof)
+
+    @property
+    def levels(self) -> Floats:
+        """Each residual's squared length, over what it would be if all were equally noisy."""
+        return np.asarray(self.squares / residual_shares(self.design) / self.trace[..., None])
 
     @cached_property
     def eigenvalues(self) -> Floats:
@@ -51,17 +61,23 @@ class Scatter:
 
     @cached_property
     def u_statistic(self) -> Floats:
-        """A_n of Chen, Zhang and Zhong (2010), unbiased for tr(Sigma^2).
+        """A, the U-statistic for tr(Sigma^2): for one group, A_n of Chen, Zhang and Zhong."""
+        return _squared_norm(u_centre(self.gram, self.design)) / (2 * u_dof(self.design))
 
-        Groups pool their own A_n with tr(S_g S_h) across groups, by degrees of freedom.
+    @cached_property
+    def squared_trace(self) -> Floats:
+        """The U-statistic for tr(Sigma)^2, which like A is unbiased under any distribution.
+
+        The products of distinct eigenvalues of S estimate tr(Sigma)^2 - tr(Sigma^2). A sample's
+        product with itself cancels in them, and with it the kurtosis.
         """
-        products = self.design.residual_gram(self.gram)
-        for own in self.design.members:
-            block = (..., own[:, None], own)
-            products[block] = u_centre(products[block])
-        count = self.dof**2 - (self.design.sizes + 1).sum()
-        return np.asarray(np.vecdot(products, products).sum(axis=-1) / count)
+        n, square = self.dof, _squared_norm(self.design.residual_gram(self.gram))
+        return np.asarray(self.u_statistic + ((n * self.trace) ** 2 - square) / (n * (n - 1)))
 
     def trace_power(self, k: int) -> Floats:
         """Estimate tr(Sigma^k), without bias under normality."""
         return trace_power(self.eigenvalues, k)
+
+
+def _squared_norm(matrix: Floats) -> Floats:
+    return np.asarray(np.vecdot(matrix, matrix).sum(axis=-1))

@@ -4,12 +4,14 @@
 non-strongly spiked eigenvalue model"; "Fisher" is Fisher (2012).
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from hdcov_dask.core.errors import InputError
 from hdcov_dask.core.types import Floats
+from hdcov_dask.maths.gram import u_dof
 from hdcov_dask.maths.scatter import Scatter
 from hdcov_dask.maths.trace_powers import Contrast
 
@@ -24,26 +26,20 @@ class Statistic(NamedTuple):
     """The squared Frobenius distance of Sigma from the hypothesis."""
     trace_of_square: Floats
     """tr(Sigma^2)."""
+    excess: Floats
+    """Delta over the null's tr(Sigma^2): what the laws of `calibration` describe."""
 
 
 def ecdm_known(scatter: Scatter, norm_sum: Floats | float, null_square: float) -> Statistic:
     """Ishii (7) and (10), given avg(y1' Sigma* y1 + y2' Sigma* y2) and tr(Sigma*^2)."""
     square = scatter.pair_means.squared_product
-    delta = square + null_square - norm_sum
-    return Statistic(scatter.effective_size * delta / (2 * null_square), delta, square)
+    return _relative(square, square + null_square - norm_sum, null_square, scatter.effective_size)
 
 
-def ecdm_scales(scatter: Scatter, total: Floats | float, rank_one_squares: float) -> Statistic:
+def ecdm_scales(scatter: Scatter, total: Floats | float, squares: Floats | float) -> Statistic:
     """Ishii (15), given U of (14) and the sum of its rank-one terms' squares."""
-    if np.any(total <= _ROUNDING * scatter.trace**2 / scatter.n_features):
-        raise InputError(
-            "The ECDM test cannot estimate the scale: no feature varies in both halves of the "
-            "samples, as when all samples but one are identical. Check the data for repeats."
-        )
-    square = scatter.pair_means.squared_product
-    delta = square - total
-    spread = _null_spread(total, rank_one_squares)
-    return Statistic(scatter.effective_size * delta / (2 * spread), delta, square)
+    square, spread = scatter.pair_means.squared_product, _null_spread(scatter, total, squares)
+    return _relative(square, square - total, spread, scatter.effective_size)
 
 
 def ecdm_identity(scatter: Scatter) -> Statistic:
@@ -56,16 +52,34 @@ def ecdm_sphericity(scatter: Scatter) -> Statistic:
     return ecdm_scales(scatter, scatter.pair_means.norm_product / scatter.n_features, 0)
 
 
+def u_scales(scatter: Scatter, total: Floats | float, squares: Floats | float) -> Statistic:
+    """Ishii (15) with U-statistics in place of the ECDM averages, and their exact variance."""
+    square, spread = scatter.u_statistic, _null_spread(scatter, total, squares)
+    return _relative(square, square - total, spread, math.sqrt(2 * u_dof(scatter.design)))
+
+
+def u_identity(scatter: Scatter) -> Statistic:
+    """Chen's statistic, over its exact standard error for large p."""
+    square, p = scatter.u_statistic, scatter.n_features
+    size = math.sqrt(2 * u_dof(scatter.design))
+    return _relative(square, square - 2 * scatter.trace + p, p, size)
+
+
+def u_sphericity(scatter: Scatter) -> Statistic:
+    """The same for one unknown scale."""
+    return u_scales(scatter, scatter.squared_trace / scatter.n_features, 0)
+
+
 def chen_identity(scatter: Scatter) -> Statistic:
     """Chen, Zhang and Zhong (2010): Ishii, remark 2.2, with its missing factor 2."""
-    square, p = scatter.u_statistic, scatter.n_features
-    delta = square - 2 * scatter.trace + p
-    return Statistic(scatter.effective_size * delta / (2 * p), delta, square)
+    statistic = u_identity(scatter)
+    return statistic._replace(value=scatter.effective_size * statistic.excess / 2)
 
 
 def chen_sphericity(scatter: Scatter) -> Statistic:
-    """Chen, Zhang and Zhong (2010)."""
-    return _against_mean_variance(scatter, scatter.u_statistic, scatter.effective_size)
+    """Chen, Zhang and Zhong (2010). The excess is free of the bias of tr(S)^2."""
+    statistic = _against_mean_variance(scatter, scatter.u_statistic, scatter.effective_size)
+    return statistic._replace(excess=u_sphericity(scatter).excess)
 
 
 def srivastava_sphericity(scatter: Scatter) -> Statistic:
@@ -73,15 +87,16 @@ def srivastava_sphericity(scatter: Scatter) -> Statistic:
     return _against_mean_variance(scatter, scatter.trace_power(2), scatter.dof)
 
 
-def srivastava_diagonal(scatter: Scatter, squares: float, fourth_powers: float) -> Statistic:
+def srivastava_diagonal(
+    scatter: Scatter, squares: Floats | float, fourth_powers: Floats | float
+) -> Statistic:
     """Ishii (17), given the sums of the variances' squares and fourth powers.
 
     The factor n / (n + 2), where c_n is printed, is the one that leaves no bias.
     """
     n, square = scatter.dof, scatter.trace_power(2)
     total = n / (n + 2) * squares
-    delta = square - total
-    return Statistic(n * delta / (2 * _null_spread(total, fourth_powers)), delta, square)
+    return _relative(square, square - total, _null_spread(scatter, total, fourth_powers), n)
 
 
 def contrast_identity(scatter: Scatter, contrast: Contrast) -> Statistic:
@@ -99,7 +114,8 @@ def ledoit_wolf_identity(scatter: Scatter) -> Statistic:
     """T_W of Fisher (7), in which tr(S^2) - tr(S)^2 / n is n times the eigenvalues' variance."""
     n, p = scatter.dof, scatter.n_features
     distance = (n * scatter.eigenvalues.var(axis=-1) - 2 * scatter.trace) / p + 1
-    return _with_identity_estimates(scatter, (n * distance - 1) / 2)
+    statistic = _with_identity_estimates(scatter, (n * distance - 1) / 2)
+    return statistic._replace(excess=2 * (n * statistic.value + 1) / ((n - 1) * (n + 2)))
 
 
 def likelihood_ratio_identity(scatter: Scatter) -> Statistic:
@@ -113,23 +129,34 @@ def likelihood_ratio_identity(scatter: Scatter) -> Statistic:
         )
     bartlett = 1 - (2 * n + 1) / (6 * p)
     divergence = (ratios - 1 - np.log(ratios)).sum(axis=-1)
-    return _with_identity_estimates(scatter, bartlett * p * divergence)
+    statistic = _with_identity_estimates(scatter, bartlett * p * divergence)
+    return statistic._replace(excess=statistic.value / (n * (n + 1) / 2) - 1)
+
+
+def _relative(square: Floats, delta: Floats, scale: Floats | float, size: float) -> Statistic:
+    """Return size / 2 times delta / scale, the form of every statistic built on tr(Sigma^2)."""
+    return Statistic(size * delta / (2 * scale), delta, square, delta / scale)
 
 
 def _with_identity_estimates(scatter: Scatter, value: Floats) -> Statistic:
-    square = scatter.trace_power(2)
-    return Statistic(value, square - 2 * scatter.trace + scatter.n_features, square)
+    square, p = scatter.trace_power(2), scatter.n_features
+    delta = square - 2 * scatter.trace + p
+    return Statistic(value, delta, square, delta / p)
 
 
 def _against_mean_variance(scatter: Scatter, square: Floats, size: int) -> Statistic:
     null_square = scatter.trace**2 / scatter.n_features
-    delta = square - null_square
-    return Statistic(size * delta / (2 * null_square), delta, square)
+    return _relative(square, square - null_square, null_square, size)
 
 
-def _null_spread(total: Floats | float, rank_one_squares: float) -> Floats:
-    """Return sqrt(total^2 - rank_one_squares), without squaring what may overflow."""
-    remainder = 1 - rank_one_squares / total / total
+def _null_spread(scatter: Scatter, total: Floats | float, squares: Floats | float) -> Floats:
+    """Return sqrt(total^2 - squares), without squaring what may overflow."""
+    if np.any(total <= _ROUNDING * scatter.trace**2 / scatter.n_features):
+        raise InputError(
+            "The test cannot estimate the scale: no feature varies in both halves of the "
+            "samples, as when all samples but one are identical. Check the data for repeats."
+        )
+    remainder = 1 - squares / total / total
     if np.any(remainder <= _ROUNDING):
         raise InputError(
             "One feature or direction holds nearly all the variance, which leaves this test "

@@ -1,0 +1,93 @@
+"""The null laws of the tests built on tr(Sigma^2), for any number of samples.
+
+As p grows with N fixed, the entries of the Gram matrix become independent normal variables. An
+estimate of tr(Sigma^2) is a quadratic form in them, so it is not normal, but a weighted sum of
+chi-square variables. Each law here has the first three cumulants of that sum, and describes a
+statistic's `excess`.
+"""
+
+import math
+
+import numpy as np
+
+from hdcov_dask.core.design import Design
+from hdcov_dask.core.types import Floats
+from hdcov_dask.maths import ecdm
+from hdcov_dask.maths.gram import mixing_spectrum, residual_shares, u_dof
+from hdcov_dask.maths.nulls import ChiSquare
+from hdcov_dask.maths.scatter import Scatter
+
+
+def ecdm_law(design: Design) -> ChiSquare:
+    """Return the law of W, for equally noisy samples."""
+    squares, cubes = ecdm.weight_sums(design.sizes.tolist())
+    return ChiSquare(0.0, 2 * squares, 8 * cubes)
+
+
+def u_law(design: Design) -> ChiSquare:
+    """Return that of A, in which all f weights are equal."""
+    f = u_dof(design)
+    return ChiSquare(0.0, 2 / f, 8 / f**2)
+
+
+def wishart_law(design: Design, kurtosis: Floats | float, *, with_trace: bool = False) -> ChiSquare:
+    """Return that of the estimate which assumes normality, and so keeps the samples' lengths.
+
+    An excess kurtosis K adds to their variance, which gives the weight 1 + K e / 2 to each
+    eigenvalue e of R o R. Only the likelihood ratio keeps the direction of the trace.
+    """
+    values, counts = mixing_spectrum(design)
+    if not with_trace:
+        shares = residual_shares(design)
+        values, counts = np.append(values, shares @ shares / design.dof), np.append(counts, -1)
+    weights = 1 + np.multiply.outer(np.maximum(kurtosis, -2), values) / 2
+    f = u_dof(design)
+    first, second, third = ((f + weights**k @ counts) / (f + counts.sum()) ** k for k in (1, 2, 3))
+    return ChiSquare(first - 1, 2 * second, 8 * third)
+
+
+def centred(law: ChiSquare) -> ChiSquare:
+    """Return the law for a test whose own scale takes up the mean, as the diagonal test's does."""
+    scale = 1 + law.mean
+    return ChiSquare(0.0, law.variance / scale**2, law.third / scale**3)
+
+
+def with_features(law: ChiSquare, n_features: int) -> ChiSquare:
+    """Add the skewness that a finite p leaves.
+
+    With N far above p the law is chi-square on about p^2 / 2 degrees of freedom. In between, the
+    skewness of the two limits adds.
+    """
+    skewness = 4 / math.sqrt(n_features * (n_features + 1))
+    return law._replace(third=law.third + skewness * law.variance**1.5)
+
+
+def with_noise_levels(law: ChiSquare, scatter: Scatter, *, known_scale: bool) -> ChiSquare:
+    """Widen the law of W or A for samples that are unequally noisy, as under multivariate t.
+
+    The product of two samples has a variance in proportion to the product of their levels, so a
+    few noisy samples carry most of the weight. A test with a `known_scale` also sees the mean
+    level's own error, which is one more chi-square variable.
+    """
+    levels, n = noise_levels(scatter), scatter.design.n_samples
+    first, second, third = (_mean_product(levels**k) for k in (1, 2, 3))
+    weight = known_scale * levels.var(axis=-1, ddof=1) / (n - 1)
+    return ChiSquare(
+        law.mean,
+        law.variance * second / first**2 + 2 * weight**2,
+        law.third * third / first**3 + 8 * weight**3,
+    )
+
+
+def noise_levels(scatter: Scatter) -> Floats:
+    """Return the samples' relative levels, less the spread that equally noisy ones would show."""
+    levels = scatter.levels
+    seen, by_chance = levels.var(axis=-1, ddof=1), 2 * scatter.u_statistic / scatter.trace**2
+    real = 1 - by_chance / np.maximum(seen, np.maximum(by_chance, np.finfo(float).tiny))
+    return np.asarray(1 + (levels - 1) * np.sqrt(real)[..., None])
+
+
+def _mean_product(values: Floats) -> Floats:
+    """Average the products of distinct entries along the last axis."""
+    n = values.shape[-1]
+    return np.asarray(np.vecdot(values[..., 1:], values.cumsum(-1)[..., :-1]) / math.comb(n, 2))
