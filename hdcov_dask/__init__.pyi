@@ -7,6 +7,8 @@ from .analyses.covariance import diagonal_test as diagonal_test
 from .analyses.covariance import identity_test as identity_test
 from .analyses.covariance import sphericity_test as sphericity_test
 from .analyses.covariance import structure_test as structure_test
+from .analyses.covariance.dimension import EffectiveDimension as EffectiveDimension
+from .analyses.covariance.dimension import effective_dimension as effective_dimension
 from .analyses.covariance.power import PowerResult as PowerResult
 from .analyses.covariance.power import SamplingPlan as SamplingPlan
 from .analyses.covariance.power import plan_sphericity as plan_sphericity

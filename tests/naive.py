@@ -82,6 +82,18 @@ def _u_statistic(rows):
     return np.mean(ij**2 - 2 * ij * ik + ij * km)
 
 
+def u_degrees_of_freedom(x, labels=None):
+    n = degrees_of_freedom(x, labels)
+    return n * (n + 1) // 2 - len(x)
+
+
+def squared_trace(x, labels=None):
+    """Return the U-statistic for tr(Sigma)^2, through the 2 x 2 principal minors of S."""
+    n, s = degrees_of_freedom(x, labels), covariance(x, labels)
+    minors = np.outer(s.diagonal(), s.diagonal()) - s**2
+    return chen_trace_of_square(x, labels) + minors.sum() * n / (n - 1)
+
+
 def partitions(k, largest=None):
     """Yield the partitions of k, each in descending order, starting with (k,)."""
     if k == 0:
@@ -191,6 +203,9 @@ def identity(method, x, labels=None):
         return (n + 1) * np.mean(terms) / (2 * p)
     if method == "chen":
         return (n + 1) * (chen_trace_of_square(x, labels) - 2 * np.trace(s) + p) / (2 * p)
+    if method == "u_statistic":
+        delta = chen_trace_of_square(x, labels) - 2 * np.trace(s) + p
+        return math.sqrt(u_degrees_of_freedom(x, labels) / 2) * delta / p
     if method == "srivastava_lrt":
         roots = np.linalg.eigvalsh(n * s)[-n:]
         log_ratio = p * n / 2 * (1 - np.log(p)) + p / 2 * np.log(roots).sum() - roots.sum() / 2
@@ -205,6 +220,9 @@ def sphericity(method, x, labels=None):
         return (n + 1) * (ecdm_trace_of_square(x, labels) / u - 1) / 2
     if method == "chen":
         return (n + 1) * (p * chen_trace_of_square(x, labels) / np.trace(s) ** 2 - 1) / 2
+    if method == "u_statistic":
+        ratio = p * chen_trace_of_square(x, labels) / squared_trace(x, labels)
+        return math.sqrt(u_degrees_of_freedom(x, labels) / 2) * (ratio - 1)
     assert method == "srivastava"
     return n * (p * trace_power(sample_traces(s, 2), 2, n) / np.trace(s) ** 2 - 1) / 2
 
@@ -215,6 +233,10 @@ def diagonal(method, x, labels=None):
         u = np.mean([y1**2 * y2**2 for y1, y2 in ecdm_pairs(x, labels)], axis=0)
         delta = ecdm_trace_of_square(x, labels) - u.sum()
         return (n + 1) * delta / (2 * math.sqrt(u.sum() ** 2 - (u**2).sum()))
+    if method == "u_statistic":
+        u = np.array([chen_trace_of_square(feature[:, None], labels) for feature in x.T])
+        delta, f = chen_trace_of_square(x, labels) - u.sum(), u_degrees_of_freedom(x, labels)
+        return delta * math.sqrt(f / 2 / (u.sum() ** 2 - (u**2).sum()))
     assert method == "srivastava"
     u = n / (n + 2) * (s.diagonal() ** 2).sum()
     delta = trace_power(sample_traces(s, 2), 2, n) - u

@@ -72,6 +72,16 @@ def test_public_interface_is_as_pinned():
     assert interface() == json.loads((STORED / "interface.json").read_text())
 
 
+def assert_lacks_only_the_newer_term(summary, x):
+    fresh = hd.summarize(x, groups=GROUPS)
+    for test, method in [(hd.diagonal_test, "srivastava"), (hd.sphericity_test, "u_statistic")]:
+        old, new = (test(s, method=method, groups=GROUPS) for s in (summary, fresh))
+        assert old.pvalue == pytest.approx(new.pvalue)
+    with pytest.raises(hd.InputError, match=r"hd\.summarize\(data, groups=groups\)"):
+        hd.diagonal_test(summary, method="u_statistic", groups=GROUPS)
+    assert hd.diagonal_test(fresh, method="u_statistic", groups=GROUPS).method == "u_statistic"
+
+
 def test_summary_of_version_1_opens_whole():
     x, summary = stored_data(60), hd.load_summary(STORED / "summary-1.zarr")
     np.testing.assert_allclose(summary.gram, (x - x.mean(0)) @ (x - x.mean(0)).T, atol=1e-12)
@@ -88,6 +98,7 @@ def test_summary_of_version_1_opens_whole():
     second, fourth = (np.mean([stats.kstat(x[g::2], k, axis=0) for g in (0, 1)]) for k in (2, 4))
     assert result.estimates["kurtosis"] == pytest.approx(fourth / second**2)
     np.testing.assert_allclose(uncentred_gram(summary), x @ x.T)
+    assert_lacks_only_the_newer_term(summary, x)
 
 
 def test_labelled_structures_find_their_terms_under_the_keys_of_version_1(tmp_path):
@@ -134,6 +145,9 @@ def test_checkpoint_of_version_1_is_resumed(tmp_path, monkeypatch):
     for structure in structures:
         one, other = (hd.structure_test(s, structure, groups=GROUPS) for s in (resumed, whole))
         assert one.statistic == pytest.approx(other.statistic, 1e-6)
+    assert_lacks_only_the_newer_term(resumed, x)
+    again = hd.summarize(x, groups=GROUPS, structures=structures, checkpoint=folder)
+    assert_lacks_only_the_newer_term(again, x)
 
 
 def test_converted_store_of_version_1_is_read():

@@ -60,7 +60,7 @@ class Rejections(Table):
     def is_quick(self, row: Row) -> bool:
         return row["n"] <= 100
 
-    def simulated(self, row: Row, replications: int, rng: np.random.Generator) -> dict[str, Cell]:
+    def simulate(self, row: Row, replications: int, rng: np.random.Generator) -> dict[str, Cell]:
         cells = {}
         for method, z in self.statistics(row, self.spectrum, replications, rng).items():
             pvalues = 2 * special.ndtr(-np.abs(z)) if self.two_sided else special.ndtr(-z)
@@ -87,7 +87,7 @@ class Rejections(Table):
 class AdjustedPower(Rejections):
     """Fisher's power study, which takes each critical value from a simulation of the null."""
 
-    def simulated(self, row: Row, replications: int, rng: np.random.Generator) -> dict[str, Cell]:
+    def simulate(self, row: Row, replications: int, rng: np.random.Generator) -> dict[str, Cell]:
         null = self.statistics(row, _ones, replications, rng)
         cells = {}
         for method, z in self.statistics(row, self.spectrum, replications, rng).items():

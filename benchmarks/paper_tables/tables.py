@@ -77,5 +77,5 @@ class Table(ABC):
         return True
 
     @abstractmethod
-    def simulated(self, row: Row, replications: int, rng: np.random.Generator) -> dict[str, Cell]:
+    def simulate(self, row: Row, replications: int, rng: np.random.Generator) -> dict[str, Cell]:
         """Run the row's experiment, and compare each column."""

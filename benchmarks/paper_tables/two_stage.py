@@ -35,7 +35,7 @@ class TwoStage(Table):
     leading: Callable[[int], list[float]]
     """The variances that are not 1, given p."""
 
-    def simulated(self, row: Row, replications: int, rng: np.random.Generator) -> dict[str, Cell]:
+    def simulate(self, row: Row, replications: int, rng: np.random.Generator) -> dict[str, Cell]:
         p, design = int(row["p"]), self.design
         variances = padded(self.leading(p), p)
         trials = [self._trial(int(row["m"]), variances, rng) for _ in range(replications)]
@@ -67,9 +67,10 @@ class TwoStage(Table):
             min_effect=design.min_effect(p),
             alpha=design.alpha,
             power=design.power,
+            calibration="asymptotic",
         )
         x = np.concatenate([pilot, draw(plan.n_more)])
-        return hd.sphericity_test(hd.Summary.from_gram(x @ x.T, p))
+        return hd.sphericity_test(hd.Summary.from_gram(x @ x.T, p), calibration="asymptotic")
 
 
 _SPHERICITY = Design(lambda p: p ** (2 / 3), 0.01, 0.8, chi_square(5))

@@ -156,7 +156,8 @@ class TestResult(Result):
     pvalue, log10_pvalue
         The p-value, and its logarithm, which stays finite where the p-value underflows to zero.
     calibration
-        How the p-value was found: ``"asymptotic"``, ``"monte_carlo"`` or ``"permutation"``.
+        How the p-value was found: ``"chi_square"``, ``"asymptotic"``, ``"monte_carlo"`` or
+        ``"permutation"``.
     n_samples, n_features
         The size of the data.
     estimates

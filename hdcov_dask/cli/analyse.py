@@ -12,7 +12,8 @@ from hdcov_dask.cli.console import show, show_json, show_result, shown_warnings,
 from hdcov_dask.cli.inputs import Inputs
 
 _METHODS = (
-    "ecdm", "chen", "srivastava", "ledoit_wolf", "fisher_t1", "fisher_t2", "qian", "srivastava_lrt",
+    "ecdm", "chen", "u_statistic", "srivastava", "ledoit_wolf", "fisher_t1", "fisher_t2", "qian",
+    "srivastava_lrt",
 )  # fmt: skip
 _OPTIONS_OF = {
     "permutation": ("n_spikes", "n_resamples"),
@@ -44,8 +45,8 @@ def report(
 ) -> None:
     """Run every analysis that the data allows, from one pass.
 
-    These are the tests of the covariance, spikes, principal components, clusters and, with
-    --groups, the tests of equal means. SOURCE may be a saved summary.
+    These are the tests of the covariance, the effective dimension, spikes, principal components,
+    clusters and, with --groups, the tests of equal means. SOURCE may be a saved summary.
     """
     inputs.check_outputs(html, overwrite=overwrite)
     if unknown := set(chosen["methods"]) - {*_METHODS, "all"}:
@@ -229,6 +230,13 @@ def _read_two(inputs: Inputs) -> "hd.Summary":
     default=0.9,
     show_default=True,
     help="The chance of detection.",
+)
+@click.option(
+    "--calibration",
+    type=click.Choice(["chi_square", "asymptotic"]),
+    default="chi_square",
+    show_default=True,
+    help="That of the test. The second gives the published plan.",
 )
 @options.as_json
 def plan(inputs: Inputs, as_json: bool, **chosen: Any) -> None:

@@ -25,7 +25,6 @@ from hdcov_dask.readers import open_matrix
 from hdcov_dask.readers.labels import resolve_groups
 from hdcov_dask.summary import Summary
 from hdcov_dask.summary.audit import Audit, judge_samples
-from hdcov_dask.summary.terms import MOMENTS
 
 
 def summarize(
@@ -121,7 +120,7 @@ def summarize(
     basics, *found = run(job, checkpoint=saved, progress=progress)
     n_features = _count_kept(matrix, basics)
 
-    terms = {MOMENTS: basics.moments} | dict(zip(collected, found, strict=True))
+    terms = basics.terms | dict(zip(collected, found, strict=True))
     for key, structure in by_key.items():
         if isinstance(structure, Known) and (full := structure._full_matrix(matrix)) is not None:
             terms[key] = quadratic_form(matrix, full)

@@ -7,6 +7,8 @@ statistic's `excess`.
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +18,8 @@ from hdcov_dask.maths import ecdm
 from hdcov_dask.maths.gram import mixing_spectrum, residual_shares, u_dof
 from hdcov_dask.maths.nulls import ChiSquare
 from hdcov_dask.maths.scatter import Scatter
+
+_LARGE = 20_000
 
 
 def ecdm_law(design: Design) -> ChiSquare:
@@ -46,19 +50,45 @@ def wishart_law(design: Design, kurtosis: Floats | float, *, with_trace: bool = 
     return ChiSquare(first - 1, 2 * second, 8 * third)
 
 
+def for_size(law: Callable[[Design], ChiSquare], n_samples: int) -> ChiSquare:
+    """Return a law for one group of any size. That of a large one has about N^2 / 2 weights."""
+    reference = law(Design.one_group(min(n_samples, _LARGE)))
+    shrinking = min(1, _LARGE / n_samples) ** 2
+    return ChiSquare(0.0, reference.variance * shrinking, reference.third * shrinking**2)
+
+
 def centred(law: ChiSquare) -> ChiSquare:
     """Return the law for a test whose own scale takes up the mean, as the diagonal test's does."""
-    scale = 1 + law.mean
-    return ChiSquare(0.0, law.variance / scale**2, law.third / scale**3)
+    return _scaled(law._replace(mean=0.0), 1 / (1 + law.mean))
 
 
-def with_features(law: ChiSquare, n_features: int) -> ChiSquare:
+def pair_null(
+    law: Callable[[Design], ChiSquare], scatter: Scatter, *, known_scale: bool = False
+) -> ChiSquare:
+    """Fit `ecdm_law` or `u_law` to this data: its samples' noise, and its number of features."""
+    widened = with_noise_levels(law(scatter.design), scatter, known_scale=known_scale)
+    return with_features(widened, scatter.n_features)
+
+
+def known_null(scatter: Scatter, weighted: Scatter, null_square: float) -> ChiSquare:
+    """Do the same for ECDM and a known Sigma*, a few of whose eigenvalues may dominate.
+
+    Those act as r = tr(Sigma*^2)^2 / tr(Sigma*^4) features. Under the null, A of the `weighted`
+    Gram matrix X Sigma* X' estimates the denominator.
+    """
+    relative = replace(weighted, gram=weighted.gram / null_square)
+    rank = 1 / np.clip(relative.u_statistic, 1 / scatter.n_features, 1)
+    law = with_noise_levels(ecdm_law(scatter.design), scatter, known_scale=True)
+    return with_features(_scaled(law, np.sqrt(1 + 1 / rank)), rank)
+
+
+def with_features(law: ChiSquare, n_features: Floats | float) -> ChiSquare:
     """Add the skewness that a finite p leaves.
 
-    With N far above p the law is chi-square on about p^2 / 2 degrees of freedom. In between, the
+    With N far above p the law is chi-square on p (p + 1) / 2 degrees of freedom. In between, the
     skewness of the two limits adds.
     """
-    skewness = 4 / math.sqrt(n_features * (n_features + 1))
+    skewness = 4 / np.sqrt(n_features * (n_features + 1.0))
     return law._replace(third=law.third + skewness * law.variance**1.5)
 
 
@@ -85,6 +115,10 @@ def noise_levels(scatter: Scatter) -> Floats:
     seen, by_chance = levels.var(axis=-1, ddof=1), 2 * scatter.u_statistic / scatter.trace**2
     real = 1 - by_chance / np.maximum(seen, np.maximum(by_chance, np.finfo(float).tiny))
     return np.asarray(1 + (levels - 1) * np.sqrt(real)[..., None])
+
+
+def _scaled(law: ChiSquare, factor: Floats | float) -> ChiSquare:
+    return ChiSquare(law.mean * factor, law.variance * factor**2, law.third * factor**3)
 
 
 def _mean_product(values: Floats) -> Floats:

@@ -10,10 +10,13 @@ from hdcov_dask.core.types import Floats
 from hdcov_dask.maths.gram import residual_shares, u_centre, u_dof
 from hdcov_dask.maths.scatter import Scatter
 
+_ROUNDING = 1e-24
+"""Of A, relative to tr(S)^2. Samples that are orthogonal by construction have no more."""
+
 
 def dimension(scatter: Scatter) -> Floats:
     """Return the ratio of the two U-statistics. It is at least 1, and by chance may exceed p."""
-    return scatter.squared_trace / scatter.u_statistic
+    return scatter.squared_trace / np.maximum(scatter.u_statistic, _ROUNDING * scatter.trace**2)
 
 
 def left_out_dimensions(scatter: Scatter) -> Floats:
@@ -33,7 +36,7 @@ def left_out_dimensions(scatter: Scatter) -> Floats:
     np.fill_diagonal(u_shares, 1)
     u_squares = np.square(u_centre(scatter.gram, design))
     left = u_squares.sum() - 2 * (u_squares / u_shares).sum(axis=1)
-    u_statistic = np.maximum(left, 1e-12 * u_squares.sum()) / (2 * (u_dof(design) - n))
+    u_statistic = np.maximum(left / (2 * (u_dof(design) - n)), _ROUNDING * scatter.trace**2)
     return np.asarray(1 + np.maximum(trace**2 - square, 0) / (n * (n - 1)) / u_statistic)
 
 

@@ -14,6 +14,7 @@ from hdcov_dask.analyses.collect import collect
 from hdcov_dask.analyses.components import PCAResult, pca_in_report
 from hdcov_dask.analyses.components.spikes import SpikeEvidence, spikes_in_report
 from hdcov_dask.analyses.covariance import structures_for
+from hdcov_dask.analyses.covariance.dimension import EffectiveDimension, dimension_in_report
 from hdcov_dask.analyses.covariance.findings import REPORT_METHODS, covariance_in_report
 from hdcov_dask.analyses.means import means_in_report
 from hdcov_dask.analyses.means.results import PairwiseTest
@@ -28,6 +29,7 @@ from hdcov_dask.summary import Summary
 
 ANALYSES: dict[str, Callable[[Study], Result | None]] = {
     "covariance": covariance_in_report,
+    "effective_dimension": dimension_in_report,
     "pca": pca_in_report,
     "spikes": spikes_in_report,
     "clusters": clusters_in_report,
@@ -54,6 +56,8 @@ class Report:
         The summary of the data, for further analyses, and the samples' groups.
     covariance_tests
         The tests of identity, sphericity and a diagonal covariance.
+    effective_dimension
+        The estimate within groups, with its interval, or None.
     mean_tests
         For each pair of groups, the ``result`` and its ``adjusted_pvalue``.
     spikes, pca, clusters
@@ -71,6 +75,7 @@ class Report:
     summary: Summary
     grouping: Design
     covariance_tests: tuple[TestResult, ...]
+    effective_dimension: EffectiveDimension | None
     mean_tests: tuple[PairwiseTest, ...]
     spikes: SpikeEvidence
     pca: PCAResult | None
@@ -176,7 +181,8 @@ def report(
         One or more methods of `identity_test`, or ``"all"``. Each tests every hypothesis that it
         can, and the findings rest on the first.
     alpha
-        The level at which the findings reject a hypothesis and the clusters are split.
+        The level at which the findings reject a hypothesis and the clusters are split. The
+        effective dimension's interval has the confidence 1 - alpha.
     n_resamples
         The draws for each mean test and split. By default as in `mean_test` and `cluster`, but
         999 permutations above 500 samples, and more where Holm's correction needs them.
@@ -220,6 +226,7 @@ def report(
         summary=summary,
         grouping=design,
         covariance_tests=study.results["covariance"].tests,
+        effective_dimension=study.results["effective_dimension"],
         mean_tests=study.results["means"].tests,
         spikes=study.results["spikes"],
         pca=study.results["pca"],
@@ -261,8 +268,9 @@ def _reading(summary: Summary, design: Design) -> Iterator[str]:
         sizes = zip(design.names, design.sizes, strict=True)
         groups = first_few([f"{name} ({size:,})" for name, size in sizes], ", ", 12)
         yield (
-            f"{design.n_groups} groups: {groups}. The covariance tests give "
-            "each its own mean; spikes, components and clusters do not use the labels."
+            f"{design.n_groups} groups: {groups}. The covariance tests and the effective "
+            "dimension give each its own mean; spikes, components and clusters do not use the "
+            "labels."
         )
     if audit.n_masked:
         yield f"Features dropped as missing in every sample: {audit.n_masked:,}."

@@ -17,7 +17,7 @@ from hdcov_dask.core.types import Floats
 from hdcov_dask.maths.gram import centre, is_positive_semidefinite
 from hdcov_dask.summary import stored
 from hdcov_dask.summary.audit import Audit, join_audits, judge_samples
-from hdcov_dask.summary.terms import Fingerprint, Grid, Origin, Term
+from hdcov_dask.summary.terms import MOMENTS, U_SCALES, Fingerprint, Grid, Origin, Term
 
 T = TypeVar("T")
 
@@ -173,7 +173,7 @@ class Summary:
         return self.__dict__ | {"_data": None, "_memo": {}}  # a pickle holds no data
 
     def __repr__(self) -> str:
-        kinds = sorted({key.partition(":")[0] for key in self._terms} - {"moments"})
+        kinds = sorted({key.partition(":")[0] for key in self._terms} - {MOMENTS, U_SCALES})
         extras = f", with terms for {', '.join(kinds)}" if kinds else ""
         return f"<Summary of {self.n_samples:,} samples x {self.n_features:,} features{extras}>"
 

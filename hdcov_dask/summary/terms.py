@@ -11,8 +11,11 @@ from hdcov_dask.core.types import Floats, Ints
 from hdcov_dask.maths.gram import centre
 
 MOMENTS = "moments"
-"""The term of every pass. Its sums over features are of s^2, s^4 and k4, where s is the feature's
+"""A term of every pass. Its sums over features are of s^2, s^4 and k4, where s is the feature's
 variance and k4 its fourth k-statistic, each within groups and pooled by degrees of freedom."""
+U_SCALES = "u_scales"
+"""Another. Its sums are of each feature's U-statistic for its squared variance, and of its square.
+Files of version 1 lack it."""
 
 Fingerprint: TypeAlias = tuple[int, ...]
 """Sums of a hash over some features. Equal features have equal ones, which add as they do."""

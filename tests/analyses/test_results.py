@@ -22,7 +22,7 @@ def test_to_dict_holds_every_attribute_as_json(result):
 
 def test_both_cards_show_the_figures(result):
     for card in (repr(result), result._repr_html_()):
-        for text in ("sphericity (ecdm)", f"{result.pvalue:.3g} (asymptotic)", "12 x 2,000"):
+        for text in ("sphericity (ecdm)", f"{result.pvalue:.3g} (chi_square)", "12 x 2,000"):
             assert text in card
 
 

@@ -74,7 +74,7 @@ def test_the_recorded_seed_reproduces_the_report(noise):
 
 @pytest.mark.parametrize(
     ("methods", "counts"),
-    [("ecdm", [1, 1, 1]), ("all", [8, 3, 2]), (["qian", "chen", "chen"], [2, 1, 0])],
+    [("ecdm", [1, 1, 1]), ("all", [9, 4, 3]), (["qian", "chen", "chen"], [2, 1, 0])],
 )
 def test_a_method_tests_each_hypothesis_that_it_can(noise, methods, counts):
     tested = [test.hypothesis for test in hd.report(noise, methods=methods, rng=0).covariance_tests]
@@ -237,7 +237,7 @@ def test_a_new_analysis_is_one_line_of_the_report(noise, monkeypatch, tmp_path):
 )
 def test_degenerate_data_still_gets_a_report(data, tmp_path):
     report = hd.report(data, methods="all", n_resamples=99, rng=0)
-    assert len(report.covariance_tests) + sum("test" in name for name in report.left_out) == 13
+    assert len(report.covariance_tests) + sum("test" in name for name in report.left_out) == 16
     json.dumps(report.to_dict(), allow_nan=False)
     assert not re.search(r"\b(nan|inf)\b", str(report))
     report.to_html(tmp_path / "report.html")

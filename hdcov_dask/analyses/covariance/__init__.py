@@ -8,14 +8,9 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from hdcov_dask.analyses.collect import collect
-from hdcov_dask.analyses.covariance.methods import METHODS
-from hdcov_dask.analyses.covariance.pooling import (
-    estimate_kurtosis,
-    evident_kurtosis,
-    make_result,
-    pooled_scatter,
-    refuse_standardized,
-)
+from hdcov_dask.analyses.covariance import assumptions
+from hdcov_dask.analyses.covariance.methods import CALIBRATIONS, DIAGONAL, METHODS
+from hdcov_dask.analyses.covariance.pooling import make_result, pooled_scatter
 from hdcov_dask.analyses.resampling import Seed, generator
 from hdcov_dask.analyses.results import TestResult
 from hdcov_dask.core.design import Design
@@ -30,17 +25,19 @@ from hdcov_dask.engine.compute.structures import (
     checked_structures,
     term_key,
 )
+from hdcov_dask.maths.calibration import ecdm_law, known_null, pair_null
 from hdcov_dask.maths.ecdm import pair_means
+from hdcov_dask.maths.nulls import ChiSquare, normal_tail
 from hdcov_dask.maths.scatter import Scatter
-from hdcov_dask.maths.statistics import Statistic, ecdm_known, ecdm_scales, srivastava_diagonal
+from hdcov_dask.maths.statistics import Statistic, ecdm_known, ecdm_scales
 from hdcov_dask.summary import Summary, require_term
-from hdcov_dask.summary.terms import MOMENTS
+from hdcov_dask.summary.terms import MOMENTS, U_SCALES
 
 IDENTITY_METHODS = tuple(METHODS["identity"])
 SPHERICITY_METHODS = tuple(METHODS["sphericity"])
-DIAGONAL_METHODS = ("ecdm", "srivastava")
+DIAGONAL_METHODS = tuple(DIAGONAL)
 
-Kurtosis: TypeAlias = float | Literal["estimate"]
+Kurtosis: TypeAlias = float | Literal["estimate"] | None
 
 
 def identity_test(
@@ -49,8 +46,8 @@ def identity_test(
     method: str = "ecdm",
     groups: Groups = None,
     sample_dim: SampleDim = None,
-    kurtosis: Kurtosis = 0,
-    calibration: str = "asymptotic",
+    kurtosis: Kurtosis = None,
+    calibration: str = "chi_square",
     n_resamples: int = 999,
     rng: Seed = None,
 ) -> TestResult:
@@ -61,7 +58,8 @@ def identity_test(
     data
         Anything that `summarize` reads, or a `Summary`. Standardized features are refused.
     method
-        ``"ecdm"`` and ``"chen"`` do not assume normality. The others do: ``"srivastava"`` and
+        ``"ecdm"``, ``"chen"`` and ``"u_statistic"`` do not assume normality, and the last two do
+        not depend on the order of the samples. The others assume it: ``"srivastava"`` and
         ``"ledoit_wolf"`` see many small departures, ``"fisher_t1"``, ``"fisher_t2"`` and
         ``"qian"`` a few large ones, and ``"srivastava_lrt"`` needs p far above N.
     groups
@@ -70,10 +68,14 @@ def identity_test(
     sample_dim
         The dimension of the samples, as in `summarize`.
     kurtosis
-        The features' excess kurtosis, or ``"estimate"``. It corrects the p-value, not the
-        statistic, of the methods that assume normality.
+        The features' excess kurtosis, which corrects the p-value of the methods that assume
+        normality. By default it is estimated, with a warning if a summary does not allow that;
+        ``"estimate"`` makes that an error. 0 gives the published tests.
     calibration
-        ``"monte_carlo"`` simulates the null, which is exact for Gaussian data at any size.
+        How the p-value is found; the statistic is always the published one. ``"chi_square"`` is
+        right from 6 samples, and ``"asymptotic"`` is the papers' limit. Fisher's and Qian's tests
+        have no chi-square law and take that limit instead, as their result says.
+        ``"monte_carlo"`` simulates the null, which with ``kurtosis=0`` is exact for Gaussian data.
     n_resamples, rng
         The number of simulated data sets, and a seed or generator for them.
 
@@ -115,8 +117,8 @@ def sphericity_test(
     method: str = "ecdm",
     groups: Groups = None,
     sample_dim: SampleDim = None,
-    kurtosis: Kurtosis = 0,
-    calibration: str = "asymptotic",
+    kurtosis: Kurtosis = None,
+    calibration: str = "chi_square",
     n_resamples: int = 999,
     rng: Seed = None,
 ) -> TestResult:
@@ -125,7 +127,7 @@ def sphericity_test(
     Parameters
     ----------
     method
-        ``"ecdm"``, ``"chen"``, or ``"srivastava"``, which assumes normality.
+        ``"ecdm"``, ``"chen"``, ``"u_statistic"``, or ``"srivastava"``, which assumes normality.
     data, groups, sample_dim, kurtosis, calibration, n_resamples, rng
         As in `identity_test`.
 
@@ -157,7 +159,12 @@ def sphericity_test(
 
 
 def diagonal_test(
-    data: Data, *, method: str = "ecdm", groups: Groups = None, sample_dim: SampleDim = None
+    data: Data,
+    *,
+    method: str = "ecdm",
+    groups: Groups = None,
+    sample_dim: SampleDim = None,
+    calibration: str = "chi_square",
 ) -> TestResult:
     """Test that the features are uncorrelated, whatever their variances.
 
@@ -167,9 +174,12 @@ def diagonal_test(
         Anything that `summarize` reads, or a `Summary` made with the same `groups`. For ECDM the
         summary also needs ``structures=[Diagonal()]``.
     method
-        ``"ecdm"``, or ``"srivastava"``, whose pass is cheaper but which assumes normality.
+        ``"ecdm"``; ``"u_statistic"``, which needs only the plain pass and does not depend on the
+        order of the samples; or ``"srivastava"``, which assumes equally noisy samples.
     groups, sample_dim
         As in `identity_test`.
+    calibration
+        ``"chi_square"`` or ``"asymptotic"``, as in `identity_test`.
 
     Returns
     -------
@@ -192,13 +202,19 @@ def diagonal_test(
     True
     """
     check_choice("method", method, DIAGONAL_METHODS)
+    check_choice("calibration", calibration, CALIBRATIONS)
     structures = structures_for([method])
     summary, design = collect(data, sample_dim=sample_dim, groups=groups, structures=structures)
-    return run_test(summary, design, "diagonal", method)
+    return run_test(summary, design, "diagonal", method, calibration=calibration)
 
 
 def structure_test(
-    data: Data, structure: Structure, *, groups: Groups = None, sample_dim: SampleDim = None
+    data: Data,
+    structure: Structure,
+    *,
+    groups: Groups = None,
+    sample_dim: SampleDim = None,
+    calibration: str = "chi_square",
 ) -> TestResult:
     """Test that the covariance matrix has a structure, by ECDM, without assuming normality.
 
@@ -208,8 +224,8 @@ def structure_test(
         Anything that `summarize` reads, or a `Summary` made with this structure.
     structure
         `Diagonal`, `Intraclass`, `Blocks`, `Subspaces` or `Known`.
-    groups, sample_dim
-        As in `identity_test`.
+    groups, sample_dim, calibration
+        As in `diagonal_test`.
 
     Returns
     -------
@@ -232,13 +248,16 @@ def structure_test(
     True
     """
     if isinstance(structure, Diagonal):
-        return diagonal_test(data, groups=groups, sample_dim=sample_dim)
+        return diagonal_test(data, groups=groups, sample_dim=sample_dim, calibration=calibration)
+    check_choice("calibration", calibration, CALIBRATIONS)
     (structure,) = checked_structures([structure])
     summary, design = collect(data, sample_dim=sample_dim, groups=groups, structures=[structure])
-    refuse_standardized(summary, design, need=f"The {structure.hypothesis} test")
-    statistic = _ecdm_statistic(summary, design, structure)
+    assumptions.refuse_standardized(summary, design, need=f"The {structure.hypothesis} test")
+    statistic, null = _ecdm_structure(summary, design, structure)
     scatter = pooled_scatter(summary, design)
-    return make_result(scatter, statistic, hypothesis=structure.hypothesis, method="ecdm")
+    result = _result(scatter, statistic, null, structure.hypothesis, "ecdm", calibration)
+    assumptions.doubt_extreme_tails(summary, design, result)
+    return result
 
 
 def structures_for(methods: Collection[str]) -> list[Structure]:
@@ -252,41 +271,58 @@ def run_test(
     hypothesis: str,
     name: str,
     *,
-    kurtosis: Kurtosis = 0,
-    calibration: str = "asymptotic",
+    kurtosis: Kurtosis = None,
+    calibration: str = "chi_square",
     n_resamples: int = 999,
     rng: Seed = None,
 ) -> TestResult:
     """Test identity, sphericity or a diagonal covariance by the method of this name."""
     if hypothesis == "diagonal":
-        return _diagonal(summary, design, name)
-    method, asymptotic = METHODS[hypothesis][name], calibration == "asymptotic"
-    scatter = pooled_scatter(summary, design)
-    refuse_standardized(summary, design, need=f"The {hypothesis} test")
-    method.check(scatter, name=name, asymptotic=asymptotic)
+        return _diagonal(summary, design, name, calibration)
+    method, scatter = METHODS[hypothesis][name], pooled_scatter(summary, design)
+    calibration = method.calibration(calibration)
+    chi_square, simulated = calibration == "chi_square", calibration == "monte_carlo"
+    assumptions.refuse_standardized(summary, design, need=f"The {hypothesis} test")
+    method.check(scatter, name=name, simulated=simulated)
+    used = _kurtosis(summary, design, kurtosis, name) if method.assumes_normality else None
 
     with np.errstate(over="ignore", invalid="ignore"):  # TestResult refuses what is not finite
         statistic = method.statistic(scatter)
-    value, estimates = float(statistic.value), {}
-    if method.assumes_normality and kurtosis:
-        excess = estimate_kurtosis(summary, design) if kurtosis == "estimate" else kurtosis
-        estimates["kurtosis"] = float(excess)
-        value -= method.null_mean(scatter, float(excess))
-    elif method.assumes_normality:
-        method.doubt_normality(scatter, value, evident_kurtosis(summary, design), name=name)
-    if asymptotic:
-        pvalue = method.tail(scatter, value)
-    else:
+    if simulated:
+        value = float(statistic.value) - method.null_mean(scatter, used or 0)
         pvalue = method.simulated_tail(scatter, value, n_resamples, generator(rng))
-    return make_result(
+    else:
+        pvalue = method.pvalue(scatter, statistic, used or 0, chi_square=chi_square)
+    result = make_result(
         scatter,
         statistic,
         hypothesis=hypothesis,
         method=name,
         pvalue=pvalue,
         calibration=calibration,
-        **estimates,
+        **({} if used is None else {"kurtosis": used}),
     )
+    if not method.assumes_normality:
+        assumptions.doubt_extreme_tails(summary, design, result)
+        return result
+    if kurtosis == 0:
+        assumptions.doubt_no_kurtosis(
+            summary, design, method, statistic, name=name, chi_square=chi_square
+        )
+    elif method.contrast.order > 2:
+        assumptions.doubt_high_powers(summary, design, name=name)
+    if result.pvalue <= 0.05:
+        assumptions.doubt_equal_noise(summary, design, statistic, name=name)
+    return result
+
+
+def _kurtosis(summary: Summary, design: Design, kurtosis: Kurtosis, name: str) -> float | None:
+    """Return the kurtosis to correct for, if any."""
+    if kurtosis is None:
+        return assumptions.default_kurtosis(summary, design, name=name)
+    if kurtosis == "estimate":
+        return assumptions.estimate_kurtosis(summary, design, need='kurtosis="estimate"')
+    return float(kurtosis) or None
 
 
 def _checked(
@@ -294,51 +330,81 @@ def _checked(
 ) -> dict[str, Any]:
     """Refuse bad options before any data is read, and return the keywords of `run_test`."""
     check_choice("method", method, METHODS[hypothesis])
-    check_choice("calibration", calibration, ("asymptotic", "monte_carlo"))
+    check_choice("calibration", calibration, (*CALIBRATIONS, "monte_carlo"))
     if isinstance(kurtosis, str):
         check_choice("kurtosis", kurtosis, ["estimate"])
-    elif check_between("kurtosis", kurtosis, -math.inf, math.inf) < -2:
+    elif kurtosis is not None and check_between("kurtosis", kurtosis, -math.inf, math.inf) < -2:
         raise InputError(f"No distribution has excess kurtosis below -2, got {kurtosis}.")
     draws = {"n_resamples": check_count("n_resamples", n_resamples, 1), "rng": generator(rng)}
     return {"kurtosis": kurtosis, "calibration": calibration, **draws}
 
 
-def _diagonal(summary: Summary, design: Design, method: str) -> TestResult:
-    key, spelled = (Diagonal().key, "hd.Diagonal()") if method == "ecdm" else (MOMENTS, "")
-    term = require_term(summary, key, design, need="The diagonal test", spelled=spelled)
-    total, squares = map(float, term.sums[:2])
+def _result(
+    scatter: Scatter,
+    statistic: Statistic,
+    null: ChiSquare,
+    hypothesis: str,
+    method: str,
+    calibration: str,
+) -> TestResult:
+    """Refer a statistic to its chi-square law, or to the normal one."""
+    if calibration == "chi_square":
+        pvalue = null.tail(float(statistic.excess))
+    else:
+        pvalue = normal_tail(float(statistic.value))
+    return make_result(
+        scatter,
+        statistic,
+        hypothesis=hypothesis,
+        method=method,
+        pvalue=pvalue,
+        calibration=calibration,
+    )
+
+
+def _diagonal(summary: Summary, design: Design, method: str, calibration: str) -> TestResult:
+    key = {"ecdm": Diagonal().key, "u_statistic": U_SCALES, "srivastava": MOMENTS}[method]
+    spelled = "hd.Diagonal()" if method == "ecdm" else ""
+    sums = require_term(summary, key, design, need="The diagonal test", spelled=spelled).sums
     scatter = pooled_scatter(summary, design)
-    if total > 0 and not sys.float_info.min < squares < math.inf:
+    if sums[0] > 0 and not sys.float_info.min < sums[1] < math.inf:
         raise InputError(
             "The diagonal test needs the fourth powers of the variances, which are beyond the "
             "range of float64: rescale the data by a constant."
         )
-    formula = ecdm_scales if method == "ecdm" else srivastava_diagonal
-    statistic = formula(scatter, total, squares)
-    return make_result(scatter, statistic, hypothesis="diagonal", method=method)
+    statistic, null = DIAGONAL[method](scatter, sums)
+    result = _result(scatter, statistic, null, "diagonal", method, calibration)
+    if method == "srivastava" and result.pvalue <= 0.05:
+        assumptions.doubt_equal_noise(summary, design, statistic, name=method)
+    return result
 
 
-@np.errstate(over="ignore")  # TestResult refuses what is not finite
-def _ecdm_statistic(summary: Summary, design: Design, structure: Structure) -> Statistic:
-    """Return the statistic of a known covariance, or of a structure of unknown scales."""
+@np.errstate(over="ignore", invalid="ignore")  # TestResult refuses what is not finite
+def _ecdm_structure(
+    summary: Summary, design: Design, structure: Structure
+) -> tuple[Statistic, ChiSquare]:
+    """Return the statistic and null law of a known covariance, or of one with unknown scales."""
     if isinstance(structure, Known) and (variance := structure._scalar) is not None:
         scatter = pooled_scatter(summary, design)
         norm_sum = variance * float(scatter.pair_means.norm_sum)
-        return _known(scatter, norm_sum, summary.n_features * variance * variance)
+        statistic = _known(scatter, norm_sum, summary.n_features * variance * variance)
+        return statistic, pair_null(ecdm_law, scatter, known_scale=True)
     need = f"The {structure.hypothesis} test"
     term = require_term(
         summary, term_key(structure, summary), design, need=need, spelled=repr(structure)
     )
     scatter = pooled_scatter(summary, design)
     if term.gram is not None:
-        return _known(scatter, float(pair_means(term.gram, design).norm_sum), float(term.sums[0]))
+        weighted, square = Scatter(term.gram, design, summary.n_features), float(term.sums[0])
+        statistic = _known(scatter, float(weighted.pair_means.norm_sum), square)
+        return statistic, known_null(scatter, weighted, square)
     if term.projections is None:
         total, squares = map(float, term.sums)
     elif isinstance(structure, Intraclass):
         total, squares = _scales(summary, design, term.projections / np.sqrt(term.sums), [1])
     else:
         total, squares = _scales(summary, design, term.projections, [*map(int, term.sums)])
-    return ecdm_scales(scatter, total, squares)
+    return ecdm_scales(scatter, total, squares), pair_null(ecdm_law, scatter)
 
 
 def _known(scatter: Scatter, norm_sum: float, trace_of_square: float) -> Statistic:

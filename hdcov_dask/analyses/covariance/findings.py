@@ -30,8 +30,6 @@ _CLAIMS = {
     ),
     "diagonal": ("Uncorrelated features", "Some features are correlated."),
 }
-_FEW_SAMPLES = 40
-"""Below this, the tests reject somewhat too often: see docs/validation.md."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,11 +60,6 @@ class CovarianceTests(Result):
 
     def _advice(self, study: Study) -> Iterator[str]:
         rejected = self.verdicts(study.alpha)
-        if any(rejected.values()) and study.summary.n_samples < _FEW_SAMPLES:
-            yield (
-                "With so few samples the covariance tests reject somewhat too often. For a close "
-                'call on identity or sphericity, use calibration="monte_carlo" in Python.'
-            )
         if study.results["spikes"].n_spikes and rejected.get("sphericity", True):
             yield (
                 "See where the spikes lie with hd.pca (hdcov pca), whose eigenvalues are free of "

@@ -1,4 +1,4 @@
-"""The methods for identity and sphericity: each one's statistic, null law and range."""
+"""The methods of the covariance tests: each one's statistic, null laws and range."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -8,9 +8,13 @@ from functools import partial
 import numpy as np
 
 from hdcov_dask.analyses.covariance.pooling import require_order
+from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, warn
-from hdcov_dask.maths import statistics
+from hdcov_dask.core.types import Floats
+from hdcov_dask.maths import calibration, statistics
+from hdcov_dask.maths.gram import residual_shares
 from hdcov_dask.maths.nulls import (
+    ChiSquare,
     PValue,
     batch_sizes,
     chi_square_tail,
@@ -20,21 +24,57 @@ from hdcov_dask.maths.nulls import (
 )
 from hdcov_dask.maths.scatter import Scatter
 from hdcov_dask.maths.statistics import Statistic
-from hdcov_dask.maths.trace_powers import FISHER_T1, FISHER_T2, QIAN, SRIVASTAVA, Contrast
+from hdcov_dask.maths.trace_powers import (
+    FISHER_T1,
+    FISHER_T2,
+    MAX_ORDER,
+    QIAN,
+    SRIVASTAVA,
+    Contrast,
+)
+
+CALIBRATIONS = ("chi_square", "asymptotic")
+"""Those that need no draws."""
 
 
 @dataclass(frozen=True)
 class Method:
-    """A statistic that is standard normal under the null, in the limit."""
+    """A statistic of identity or sphericity, which in the limit is standard normal."""
 
     statistic: Callable[[Scatter], Statistic]
+    law: Callable[[Design], ChiSquare] | None = None
+    """The chi-square law of a statistic that does not assume normality."""
+    known_scale: bool = False
     contrast: Contrast = SRIVASTAVA
     """What it estimates."""
-    assumes_normality: bool = True
 
-    def check(self, scatter: Scatter, *, name: str, asymptotic: bool) -> None:
+    @property
+    def assumes_normality(self) -> bool:
+        return self.law is None
+
+    def calibration(self, asked: str) -> str:
+        """Return the calibration that is used. The higher powers have no chi-square law."""
+        return "asymptotic" if asked == "chi_square" and self.contrast.order > 2 else asked
+
+    def gaussian_law(self, design: Design) -> ChiSquare:
+        """Return the chi-square law for Gaussian data and a large p."""
+        return self.law(design) if self.law else calibration.wishart_law(design, 0)
+
+    def null(self, scatter: Scatter, kurtosis: Floats | float) -> ChiSquare:
+        """Return the chi-square law for this data."""
+        if self.law:
+            return calibration.pair_null(self.law, scatter, known_scale=self.known_scale)
+        law = calibration.wishart_law(scatter.design, kurtosis)
+        return calibration.with_features(law, scatter.n_features)
+
+    def check(self, scatter: Scatter, *, name: str, simulated: bool) -> None:
         """Refuse, or warn of, sizes outside the method's range."""
         require_order(scatter, self.contrast.order, need=f"The {name} test")
+        if scatter.dof == self.contrast.order == MAX_ORDER and not simulated:
+            warn(
+                f"The {name} test rejects too often with so few samples, even on Gaussian data: "
+                'use method="u_statistic" or calibration="monte_carlo".'
+            )
 
     def null_mean(self, scatter: Scatter, kurtosis: float) -> float:
         """Return how far an excess kurtosis moves the statistic under the null."""
@@ -44,16 +84,13 @@ class Method:
         """Return the asymptotic p-value."""
         return normal_tail(value)
 
-    def doubt_normality(self, scatter: Scatter, value: float, kurtosis: float, name: str) -> None:
-        """Warn if the data's own kurtosis would move the p-value across 0.05."""
-        plain = self.tail(scatter, value).value
-        corrected = self.tail(scatter, value - self.null_mean(scatter, kurtosis)).value
-        if (plain <= 0.05) != (corrected <= 0.05):
-            warn(
-                f"The {name} test assumes normality, but the features' excess kurtosis is "
-                f"about {kurtosis:.2g}. Allowing for it moves the asymptotic p-value from "
-                f'{plain:.2g} to {corrected:.2g}: pass kurtosis="estimate", or use method="ecdm".'
-            )
+    def pvalue(
+        self, scatter: Scatter, statistic: Statistic, kurtosis: float, *, chi_square: bool
+    ) -> PValue:
+        """Return the p-value by the chi-square law, or else the asymptotic one."""
+        if chi_square:
+            return self.null(scatter, kurtosis).tail(float(statistic.excess))
+        return self.tail(scatter, float(statistic.value) - self.null_mean(scatter, kurtosis))
 
     def simulated_tail(
         self, scatter: Scatter, value: float, n_resamples: int, rng: np.random.Generator
@@ -70,7 +107,7 @@ class Method:
 class _LikelihoodRatio(Method):
     """Srivastava's Q2, which is chi-square when p is far above n."""
 
-    def check(self, scatter: Scatter, *, name: str, asymptotic: bool) -> None:
+    def check(self, scatter: Scatter, *, name: str, simulated: bool) -> None:
         n, p = scatter.dof, scatter.n_features
         if p <= n:
             raise InputError(
@@ -80,12 +117,15 @@ class _LikelihoodRatio(Method):
         # The statistic's null mean is too high by about n^3 / (36 p^2) standard deviations.
         n_samples = scatter.design.n_samples
         enough = math.ceil(n * max(5, math.sqrt(n / 3)))
-        if asymptotic and p < enough:
+        if not simulated and p < enough:
             warn(
                 f"The {name} test rejects too readily with fewer than {enough:,} features for "
                 f'{n_samples:,} samples, and there are {p:,}: use method="srivastava" '
                 'or calibration="monte_carlo".'
             )
+
+    def null(self, scatter: Scatter, kurtosis: Floats | float) -> ChiSquare:
+        return calibration.wishart_law(scatter.design, kurtosis, with_trace=True)
 
     def null_mean(self, scatter: Scatter, kurtosis: float) -> float:
         # For large p, Q2 less its degrees of freedom is n times T_S.
@@ -96,13 +136,14 @@ class _LikelihoodRatio(Method):
 
 
 def _of_contrast(contrast: Contrast) -> Method:
-    return Method(partial(statistics.contrast_identity, contrast=contrast), contrast)
+    return Method(partial(statistics.contrast_identity, contrast=contrast), contrast=contrast)
 
 
 METHODS: Mapping[str, Mapping[str, Method]] = {
     "identity": {
-        "ecdm": Method(statistics.ecdm_identity, assumes_normality=False),
-        "chen": Method(statistics.chen_identity, assumes_normality=False),
+        "ecdm": Method(statistics.ecdm_identity, calibration.ecdm_law, known_scale=True),
+        "chen": Method(statistics.chen_identity, calibration.u_law, known_scale=True),
+        "u_statistic": Method(statistics.u_identity, calibration.u_law, known_scale=True),
         "srivastava": _of_contrast(SRIVASTAVA),
         "ledoit_wolf": Method(statistics.ledoit_wolf_identity),
         "fisher_t1": _of_contrast(FISHER_T1),
@@ -111,8 +152,37 @@ METHODS: Mapping[str, Mapping[str, Method]] = {
         "srivastava_lrt": _LikelihoodRatio(statistics.likelihood_ratio_identity),
     },
     "sphericity": {
-        "ecdm": Method(statistics.ecdm_sphericity, assumes_normality=False),
-        "chen": Method(statistics.chen_sphericity, assumes_normality=False),
+        "ecdm": Method(statistics.ecdm_sphericity, calibration.ecdm_law),
+        "chen": Method(statistics.chen_sphericity, calibration.u_law),
+        "u_statistic": Method(statistics.u_sphericity, calibration.u_law),
         "srivastava": Method(statistics.srivastava_sphericity),
     },
 }
+
+
+def _ecdm_diagonal(scatter: Scatter, sums: Floats) -> tuple[Statistic, ChiSquare]:
+    return statistics.ecdm_scales(scatter, *sums), calibration.pair_null(
+        calibration.ecdm_law, scatter
+    )
+
+
+def _u_diagonal(scatter: Scatter, sums: Floats) -> tuple[Statistic, ChiSquare]:
+    return statistics.u_scales(scatter, *sums), calibration.pair_null(calibration.u_law, scatter)
+
+
+def _srivastava_diagonal(scatter: Scatter, sums: Floats) -> tuple[Statistic, ChiSquare]:
+    """Its kurtosis weighs each feature by its squared variance, as the statistic does."""
+    squares, fourth_powers, cumulants = sums
+    statistic = statistics.srivastava_diagonal(scatter, squares, fourth_powers)
+    n, shares = scatter.dof, residual_shares(scatter.design)
+    unbiased = (n * squares - cumulants * (shares @ shares) / n) / (n + 2)
+    law = calibration.wishart_law(scatter.design, cumulants / np.maximum(unbiased, 1e-12 * squares))
+    return statistic, calibration.with_features(calibration.centred(law), scatter.n_features)
+
+
+DIAGONAL: Mapping[str, Callable[[Scatter, Floats], tuple[Statistic, ChiSquare]]] = {
+    "ecdm": _ecdm_diagonal,
+    "u_statistic": _u_diagonal,
+    "srivastava": _srivastava_diagonal,
+}
+"""Each method's statistic and null law, given the sums of its term of the pass."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 from collections.abc import Collection
 from dataclasses import asdict, dataclass
@@ -12,18 +13,24 @@ from scipy import special
 
 from hdcov_dask.analyses import plotting
 from hdcov_dask.analyses.collect import collect
-from hdcov_dask.analyses.covariance.methods import METHODS
-from hdcov_dask.analyses.covariance.pooling import refuse_standardized
+from hdcov_dask.analyses.covariance.assumptions import refuse_standardized
+from hdcov_dask.analyses.covariance.methods import CALIBRATIONS, METHODS
+from hdcov_dask.analyses.covariance.pooling import pooled_scatter
 from hdcov_dask.analyses.covariance.traces import trace_of_square
 from hdcov_dask.analyses.results import Result
 from hdcov_dask.core.design import MIN_SAMPLES
 from hdcov_dask.core.errors import InputError, check_between, check_choice, check_count
 from hdcov_dask.core.options import Data, SampleDim
 from hdcov_dask.core.types import Floats
+from hdcov_dask.maths.calibration import ecdm_law, for_size, with_features, with_noise_levels
 from hdcov_dask.maths.power import Alternative
+from hdcov_dask.maths.scatter import Scatter
+from hdcov_dask.maths.trace_powers import SRIVASTAVA
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_MOST_SAMPLES = 10**15
 
 
 @dataclass(frozen=True)
@@ -32,6 +39,7 @@ class _Curve:
 
     hypothesis: str
     method: str
+    calibration: str
     alpha: float
     alternative: Alternative
 
@@ -40,9 +48,12 @@ class _Curve:
         return max(MIN_SAMPLES, self.alternative.contrast.order + 1)
 
     def __call__(self, n_samples: int) -> float:
+        method, alternative = METHODS[self.hypothesis][self.method], self.alternative
+        if self.calibration == "chi_square":
+            null = with_features(for_size(method.gaussian_law, n_samples), alternative.n_features)
+            return alternative.calibrated_power(n_samples, self.alpha, null)
         # The papers state the tests that assume normality in degrees of freedom, the others in N.
-        lost = METHODS[self.hypothesis][self.method].assumes_normality
-        return self.alternative.power(n_samples - lost, self.alpha)
+        return alternative.power(n_samples - method.assumes_normality, self.alpha)
 
 
 class PowerResult(Result, float):
@@ -52,7 +63,7 @@ class PowerResult(Result, float):
     ----------
     power
         The same number, as a plain float.
-    hypothesis, method, alpha
+    hypothesis, method, calibration, alpha
         The test and its level.
     n_samples, n_features
         The size of the hypothesised data.
@@ -61,6 +72,7 @@ class PowerResult(Result, float):
     power: float
     hypothesis: str
     method: str
+    calibration: str
     alpha: float
     n_samples: int
     n_features: int
@@ -72,6 +84,7 @@ class PowerResult(Result, float):
             power=float(self),
             hypothesis=curve.hypothesis,
             method=curve.method,
+            calibration=curve.calibration,
             alpha=curve.alpha,
             n_samples=n_samples,
             n_features=curve.alternative.n_features,
@@ -94,7 +107,7 @@ class PowerResult(Result, float):
         sizes = np.linspace(self._curve.fewest_samples, 3 * self.n_samples, 200).astype(int)
         curve = {size: self._curve(size) for size in sorted({*sizes.tolist(), self.n_samples})}
         ax = plotting.axes_or_new(ax)
-        ax.plot(list(curve), list(curve.values()), color=plotting.BLUE, label="asymptotic power")
+        ax.plot(list(curve), list(curve.values()), color=plotting.BLUE, label="predicted power")
         label = f"{self.n_samples:,} samples: {self:.2f}"
         ax.plot(self.n_samples, self.power, "o", color=plotting.VERMILION, label=label)
         ax.axhline(self.alpha, color=plotting.GREY, linestyle=":", label=f"level {self.alpha:g}")
@@ -106,7 +119,7 @@ class PowerResult(Result, float):
     def _card(self) -> tuple[str, dict[str, str]]:
         return f"Power of the test of {self.hypothesis} ({self.method})", {
             "power": f"{self:.3g}",
-            "level": f"{self.alpha:g}",
+            "level": f"{self.alpha:g} ({self.calibration})",
             "samples x features": f"{self.n_samples:,} x {self.n_features:,}",
         }
 
@@ -122,12 +135,13 @@ def power(
     n_samples: int,
     n_features: int | None = None,
     alpha: float = 0.05,
+    calibration: str = "chi_square",
 ) -> PowerResult:
-    """Return a test's asymptotic power on Gaussian data whose covariance has these eigenvalues.
+    """Return a test's power on Gaussian data whose covariance has these eigenvalues.
 
-    The statistic is taken to be normal, which is close for the tests built on tr(Sigma^2).
-    Fisher's and Qian's statistics are skewed at small N, most of all against one or two large
-    eigenvalues, and for them the result is a rough guide.
+    For the tests built on tr(Sigma^2) it is close from 6 samples. Fisher's and Qian's statistics
+    are taken to be normal, but are skewed at small N, most of all against one or two large
+    eigenvalues: for them the result is a rough guide.
 
     Parameters
     ----------
@@ -143,6 +157,8 @@ def power(
         The number of features, if more than the eigenvalues listed.
     alpha
         The test's level.
+    calibration
+        That of the test: ``"chi_square"``, or ``"asymptotic"`` for the papers' normal limit.
 
     Returns
     -------
@@ -166,20 +182,21 @@ def power(
     >>> spikes = [2000.0] * 20
     >>> power = hd.power("sphericity", eigenvalues=spikes, n_samples=60, n_features=10**9)
     >>> f"{power:.2f}"
-    '0.75'
+    '0.72'
     """
     check_choice("hypothesis", hypothesis, METHODS)
     normal_methods = [name for name in METHODS[hypothesis] if name != "srivastava_lrt"]
     check_choice("method", method, normal_methods)
+    check_choice("calibration", calibration, CALIBRATIONS)
     alpha = check_between("alpha", alpha, 0, 1)
     values, n_features = _checked_spectrum(eigenvalues, n_features)
-    contrast = METHODS[hypothesis][method].contrast
+    test = METHODS[hypothesis][method]
     with np.errstate(over="ignore", invalid="ignore"):
         scale_free = hypothesis == "sphericity"
-        alternative = Alternative.of(values, n_features, contrast, scale_free=scale_free)
+        alternative = Alternative.of(values, n_features, test.contrast, scale_free=scale_free)
     if not 0 < alternative.variance[-1] <= alternative.variance.max() < 1e200:
         raise InputError("The eigenvalues' powers are beyond the range of float64: rescale them.")
-    curve = _Curve(hypothesis, method, alpha, alternative)
+    curve = _Curve(hypothesis, method, test.calibration(calibration), alpha, alternative)
     return PowerResult(curve, check_count("n_samples", n_samples, curve.fewest_samples))
 
 
@@ -219,6 +236,8 @@ class SamplingPlan(Result):
         The smallest Delta to detect, the test's level, and the power wanted at that Delta.
     trace_of_square
         The pilot's estimate of tr(Sigma^2).
+    calibration
+        That of the test for which the plan is.
     """
 
     n_total: int
@@ -228,6 +247,7 @@ class SamplingPlan(Result):
     alpha: float
     power: float
     trace_of_square: float
+    calibration: str = "asymptotic"
 
     @property
     def n_more(self) -> int:
@@ -245,7 +265,7 @@ class SamplingPlan(Result):
             "pilot samples x features": f"{self.n_pilot:,} x {self.n_features:,}",
             "pilot's tr(Sigma^2)": f"{self.trace_of_square:.6g}",
             "smallest effect": f"{self.min_effect:.6g}",
-            "level": f"{self.alpha:g}",
+            "level": f"{self.alpha:g} ({self.calibration})",
             "power": f"{self.power:g}",
         }
 
@@ -258,15 +278,15 @@ def plan_sphericity(
     alpha: float = 0.05,
     power: float = 0.9,
     sample_dim: SampleDim = None,
+    calibration: str = "chi_square",
 ) -> SamplingPlan:
     """Find, from a pilot, the number of samples that gives `sphericity_test` a level and power.
 
     This is the two-stage scheme of sections 4 and 5 of the paper below.
     Give one of `min_effect` and `spike_exponent`. Both are in the data's own units.
 
-    The scheme takes the statistic to vary as little with the departure as without. If one
-    eigenvalue is the whole departure, it varies more and the power falls short: check the plan
-    against that spectrum with `power`.
+    `min_effect` plans for a departure that is spread over many directions. One eigenvalue that
+    is the whole departure needs more samples, and `spike_exponent` plans for that.
 
     Parameters
     ----------
@@ -283,6 +303,9 @@ def plan_sphericity(
         The probability of detection, between 0.5 and 1.
     sample_dim
         The dimension of the samples, as in `summarize`.
+    calibration
+        That of the test. ``"asymptotic"`` gives the paper's plan, whose power falls short with few
+        samples or against a single spike.
 
     Returns
     -------
@@ -307,6 +330,7 @@ def plan_sphericity(
     """
     alpha = check_between("alpha", alpha, 0, 0.5)
     power = check_between("power", power, 0.5, 1)
+    check_choice("calibration", calibration, CALIBRATIONS)
     if (min_effect is None) == (spike_exponent is None):
         raise InputError("Give exactly one of min_effect and spike_exponent.")
     if spike_exponent is None:
@@ -317,7 +341,11 @@ def plan_sphericity(
     summary, design = collect(pilot, sample_dim=sample_dim)
     refuse_standardized(summary, design, need="The sphericity test")
     effect, square = factor * summary.n_features**exponent, trace_of_square(summary)
-    needed = required_samples(square, effect, alpha=alpha, power=power)
+    if calibration == "asymptotic":
+        needed = required_samples(square, effect, alpha=alpha, power=power)
+    else:
+        scatter, is_spike = pooled_scatter(summary, design), spike_exponent is not None
+        needed = _fewest_samples(scatter, effect, alpha=alpha, power=power, is_spike=is_spike)
     if not math.isfinite(needed):
         raise InputError(f"No number of samples detects min_effect={effect:g}: raise it.")
     return SamplingPlan(
@@ -328,7 +356,30 @@ def plan_sphericity(
         alpha=alpha,
         power=power,
         trace_of_square=square,
+        calibration=calibration,
     )
+
+
+def _fewest_samples(
+    pilot: Scatter, effect: float, *, alpha: float, power: float, is_spike: bool
+) -> float:
+    """Find the size at which the chi-square test has this power, on samples like the pilot's."""
+    p = pilot.n_features
+    # Sphericity's own tr(Sigma^2), which unlike W does not hold the departure.
+    null_square = float(pilot.squared_trace) / p
+    relative = min(effect / max(null_square, 1e-12 * float(pilot.trace) ** 2 / p), 1e12)
+    if is_spike:
+        spike = np.array([1 + math.sqrt(relative * p)])
+        alternative = Alternative.of(spike, p, SRIVASTAVA, scale_free=True)
+    else:
+        alternative = Alternative(SRIVASTAVA, p, relative, np.array([0, 4 * (1 + relative) ** 2]))
+
+    def suffices(n_samples: int) -> bool:
+        null = with_noise_levels(for_size(ecdm_law, n_samples), pilot, known_scale=False)
+        return alternative.calibrated_power(n_samples, alpha, with_features(null, p)) >= power
+
+    fewest = bisect.bisect(range(_MOST_SAMPLES), False, pilot.design.n_samples, key=suffices)
+    return fewest if fewest < _MOST_SAMPLES else math.inf
 
 
 def required_samples(square: float, effect: float, *, alpha: float, power: float) -> float:

@@ -124,11 +124,17 @@ def add_few_products(gram: Floats, panel: Floats) -> None:
 
 @compiled
 def add_marginals(
-    panel: Floats, means: Floats, order: Ints, bounds: Ints, origin: Floats, moments: Floats
+    panel: Floats,
+    means: Floats,
+    order: Ints,
+    bounds: Ints,
+    origin: Floats,
+    moments: Floats,
+    scales: Floats,
 ) -> None:
     """Add the sums that every pass makes beside the Gram matrix."""
     _add_origin(panel, means, origin)
-    _add_moments(panel, order, bounds, moments)
+    add_moments(panel, order, bounds, moments, scales)
 
 
 @compiled
@@ -143,11 +149,14 @@ def _add_origin(panel: Floats, means: Floats, products: Floats) -> None:
 
 
 @compiled
-def _add_moments(panel: Floats, order: Ints, bounds: Ints, sums: Floats) -> None:
-    """Add the sums of `terms.MOMENTS`. Group g is the samples ``order[bounds[g]:bounds[g+1]]``."""
+def add_moments(panel: Floats, order: Ints, bounds: Ints, sums: Floats, scales: Floats) -> None:
+    """Add the sums of `terms.MOMENTS` and `terms.U_SCALES`, which share their powers of the data.
+
+    Group g is the samples ``order[bounds[g]:bounds[g+1]]``.
+    """
     width, n_groups = panel.shape[1], len(bounds) - 1
     dof = len(order) - n_groups
-    variance, cumulant = np.zeros(width), 0.0
+    variance, own_part, cumulant = np.zeros(width), np.zeros(width), 0.0
     for group in range(n_groups):
         own = order[bounds[group] : bounds[group + 1]]
         n = float(len(own))
@@ -164,13 +173,19 @@ def _add_moments(panel: Floats, order: Ints, bounds: Ints, sums: Floats) -> None
                 fourth[f] += square * square
         for f in range(width):
             variance[f] += second[f] / dof
+            # The squares times their `gram.own_levels`
+            own_part[f] += (fourth[f] - second[f] ** 2 * (1 / (n * (n - 1)))) * (n / (n - 2))
             # n - 1 times the fourth k-statistic
             cumulant += (n * (n + 1) * fourth[f] - 3 * (n - 1) * second[f] ** 2) / (
                 (n - 2) * (n - 3)
             )
+    per_product = 1 / (dof * (dof + 1) - 2 * len(order))  # of the U-residuals: 1 / (2 f)
     for f in range(width):
+        scale = ((dof * variance[f]) ** 2 - own_part[f]) * per_product
         sums[0] += variance[f] ** 2
         sums[1] += variance[f] ** 4
+        scales[0] += scale
+        scales[1] += scale * scale
     sums[2] += cumulant / dof
 
 

@@ -12,7 +12,7 @@ from hdcov_dask.core.types import Array, Floats
 from hdcov_dask.engine.compute.kernels import add_marginals, add_products, mirrored
 from hdcov_dask.engine.compute.panels import Panel
 from hdcov_dask.matrix.boxes import Box
-from hdcov_dask.summary.terms import Fingerprint, Origin, Term
+from hdcov_dask.summary.terms import MOMENTS, U_SCALES, Fingerprint, Origin, Term
 
 State: TypeAlias = dict[str, Array]
 """Named arrays, which is all that crosses the network or goes into a checkpoint."""
@@ -76,7 +76,7 @@ class Basics(NamedTuple):
 
     gram: Floats
     origin: Origin
-    moments: Term
+    terms: dict[str, Term]
     counts: dict[str, Any]
     gaps: Floats
     fingerprints: tuple[Fingerprint, ...]
@@ -95,7 +95,8 @@ def basic_sums(design: Design, n_fields: int, probes: Floats | None = None) -> R
     shapes = {
         "gram": (n, n) if probes is None else probes.shape,
         "origin": (n + 1,),
-        "moments": (3,),
+        MOMENTS: (3,),
+        U_SCALES: (2,),
         "counts": (len(_COUNTS),),
         "gaps": (n,),
         "fingerprints": (n_fields, 5),
@@ -118,7 +119,7 @@ def _add_basics(design: Design, probes: Floats | None, state: State, panel: Pane
     if panel.counts.get("n_masked") == len(panel.kept):
         return
     state["fingerprints"][panel.source_field] += panel.fingerprint
-    sums = state["origin"], state["moments"]
+    sums = state["origin"], state[MOMENTS], state[U_SCALES]
     add_marginals(panel.values, panel.means, design.order, design.bounds, *sums)
     if probes is None:
         add_products(state["gram"], panel.values)
@@ -129,10 +130,11 @@ def _add_basics(design: Design, probes: Floats | None, state: State, panel: Pane
 def _basics(design: Design, state: State) -> Basics:
     gram, sums = state["gram"], state.get("fingerprints", np.zeros((0, 5)))
     exponents, n_varying = sums[:, 3:].sum(axis=0)
+    keys = [key for key in (MOMENTS, U_SCALES) if key in state]
     return Basics(
         mirrored(gram) if gram.shape[0] == gram.shape[1] else gram,
         Origin(state["origin"][:-1], float(state["origin"][-1])),
-        Term(state["moments"], design=design, additive=True),
+        {key: Term(state[key], design=design, additive=True) for key in keys},
         dict(zip(_COUNTS, map(int, state["counts"]), strict=True)),
         state["gaps"],
         tuple(tuple(map(int, own[:3])) for own in sums),

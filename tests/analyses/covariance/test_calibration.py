@@ -1,6 +1,7 @@
 """That the p-values mean what they say: size, kurtosis and the Monte Carlo null."""
 
 import math
+import warnings
 
 import dask
 import numpy as np
@@ -8,6 +9,8 @@ import pytest
 from scipy import stats
 
 import hdcov_dask as hd
+from benchmarks.covariance_calibration import HIGH_POWERS, POPULATIONS, design_of, feature_pvalues
+from benchmarks.paper_tables.__main__ import TABLES
 from hdcov_dask.analyses.covariance import DIAGONAL_METHODS
 from hdcov_dask.analyses.covariance.methods import METHODS
 from hdcov_dask.core.design import Design
@@ -40,14 +43,14 @@ def null(request):
 
 
 @pytest.mark.parametrize(("hypothesis", "name"), EVERY_METHOD)
-def test_size_on_gaussian_data(null, hypothesis, name):
+def test_asymptotic_size_on_gaussian_data(null, hypothesis, name):
     method = METHODS[hypothesis][name]
     pvalues = [method.tail(null, value).value for value in method.statistic(null).value]
     # Not assuming normality costs a variance several percent above 1 at this size.
     assert_rate(pvalues, 0.05, 0.05 if method.assumes_normality else 0.06)
 
 
-def test_size_of_the_diagonal_tests():
+def test_asymptotic_size_of_the_diagonal_tests():
     """So many draws accept only rates from 3.6 to 7.4%."""
     rng = np.random.default_rng(0)
     pvalues = {method: [] for method in DIAGONAL_METHODS}
@@ -56,10 +59,45 @@ def test_size_of_the_diagonal_tests():
         with dask.config.set(scheduler="sync"):
             summary = hd.summarize(x, structures=[hd.Diagonal()])
         for method, values in pvalues.items():
-            values.append(hd.diagonal_test(summary, method=method).pvalue)
+            values.append(hd.diagonal_test(summary, method=method, calibration="asymptotic").pvalue)
     for values in pvalues.values():
         assert_rate(values, 0.05, 0.06)
         assert abs(stats.norm.isf(values).mean()) < 0.2  # as printed, Srivastava's is -0.5
+
+
+@pytest.mark.filterwarnings("ignore::hdcov_dask.AssumptionWarning")
+@pytest.mark.parametrize("sizes", [[8], [4, 6]], ids=str)
+def test_the_simulations_give_the_pvalues_of_the_public_functions(sizes):
+    x = POPULATIONS["multivariate t(5)"](np.random.default_rng(0), (2, sum(sizes), 200))
+    design = design_of(sizes)
+    summary = hd.summarize(x[1], groups=design.codes, structures=[hd.Diagonal()])
+    for (hypothesis, method), pvalues in feature_pvalues(x, design).items():
+        result = run(hypothesis, summary, method=method, groups=design.codes)
+        assert result.pvalue == pytest.approx(pvalues[1]), (hypothesis, method)
+
+
+@pytest.mark.parametrize(
+    "name", ["normal", "t(5)", "exponential", "genotypes", "multivariate t(5)"]
+)
+def test_size_of_the_defaults_with_few_samples(name):
+    """The published forms reject 11 to 16% at these sizes, and Srivastava's up to 32%."""
+    x = POPULATIONS[name](np.random.default_rng(0), (1500, 10, 600))
+    for sizes in ([6], [4, 6]):
+        for (_, method), pvalues in feature_pvalues(x[:, : sum(sizes)], design_of(sizes)).items():
+            allows_for_it = method in ("ecdm", "chen", "u_statistic") or "multi" not in name
+            if allows_for_it and method not in HIGH_POWERS:
+                assert_rate(pvalues, 0.05, 0.05)
+
+
+@pytest.mark.parametrize("name", ["ecdm", "chen", "u_statistic"])
+def test_unequal_noise_is_allowed_for(name):
+    rng, method = np.random.default_rng(0), METHODS["sphericity"][name]
+    grams, one_noisy = draw_grams(rng, 3000, 20, 10**7), np.r_[3, np.ones(19)][:, None]
+    for scales in (np.sqrt(3 / rng.chisquare(5, (3000, 20, 1))), one_noisy):
+        scatter = Scatter(scales * grams * scales.mT, Design.one_group(20), 10**7)
+        excess = method.statistic(scatter).excess
+        assert np.mean(method.gaussian_law(scatter.design).above(excess) <= 0.05) > 0.1
+        assert_rate(method.null(scatter, 0).above(excess), 0.05, 0.05)
 
 
 @pytest.fixture(scope="module")
@@ -75,7 +113,7 @@ def heavy_tailed():
     + [("sphericity", "srivastava")],
 )
 def test_kurtosis_restores_the_size(heavy_tailed, hypothesis, method):
-    plain = [run(hypothesis, summary, method=method).pvalue for summary in heavy_tailed]
+    plain = [run(hypothesis, s, method=method, kurtosis=0).pvalue for s in heavy_tailed]
     assert np.mean(np.array(plain) < 0.05) > 0.13
     corrected = [run(hypothesis, s, method=method, kurtosis=1.5).pvalue for s in heavy_tailed]
     assert_rate(corrected, 0.05, 0.05)
@@ -98,8 +136,8 @@ def test_kurtosis_moves_the_pvalue_by_the_published_mean_and_not_the_statistic()
         "qian": 9 / math.sqrt(12 * (c**4 + 30 * c**3 + 150 * c**2 + 162 * c + 27)),
     }
     for method, mean in means.items():
-        statistic = hd.identity_test(summary, method=method).statistic
-        result = hd.identity_test(summary, method=method, kurtosis=-1.2)
+        statistic = hd.identity_test(summary, method=method, kurtosis=0).statistic
+        result = hd.identity_test(summary, method=method, kurtosis=-1.2, calibration="asymptotic")
         assert result.statistic == statistic
         assert result.pvalue == pytest.approx(stats.norm.sf(statistic + 1.2 * mean))
 
@@ -112,8 +150,9 @@ def test_estimated_kurtosis_is_the_mean_fourth_cumulant(groups):
     expected = np.average(cumulants, weights=[len(part) - 1 for part in parts])
     squares = sum(((part - part.mean(axis=0)) ** 2).sum() for part in parts)
     expected /= (squares / 5000 / (30 - len(parts))) ** 2
-    options = {"method": "srivastava", "groups": groups, "kurtosis": "estimate"}
+    options = {"method": "srivastava", "groups": groups, "calibration": "asymptotic"}
     result = hd.identity_test(x, **options)
+    assert result == hd.identity_test(x, kurtosis="estimate", **options)
     assert result.estimates["kurtosis"] == pytest.approx(expected, rel=1e-9)
     assert result.pvalue == pytest.approx(stats.norm.sf(result.statistic - expected / 2))
     scaled = hd.sphericity_test(7 * x, **options)
@@ -139,6 +178,51 @@ def test_exactly_the_rejections_that_are_due_to_kurtosis_warn(recwarn):
         assert len(recwarn) == (plain <= 0.05 < corrected)
         n_warned += sum('kurtosis="estimate"' in str(doubt.message) for doubt in recwarn)
     assert n_warned > 6
+
+
+@pytest.mark.parametrize("method", ["srivastava", "ledoit_wolf", "qian"])
+def test_a_summary_that_lacks_the_kurtosis_warns_and_its_remedies_work(method):
+    x = np.random.default_rng(0).normal(size=(12, 300))
+    whole, halves = hd.summarize(x), np.arange(12) % 2
+    for summary, groups in [(from_data(x), None), (whole.select(range(9)), None), (whole, halves)]:
+        with pytest.warns(hd.AssumptionWarning, match=r"hd\.summarize.*u_statistic") as caught:
+            result = hd.identity_test(summary, method=method, groups=groups)
+        assert caught[0].filename == __file__
+        assert result == hd.identity_test(summary, method=method, groups=groups, kurtosis=0)
+        hd.identity_test(summary, method="u_statistic", groups=groups)
+
+
+@pytest.mark.parametrize("method", ["fisher_t1", "fisher_t2", "qian"])
+def test_the_high_powers_warn_of_tails_but_not_of_a_spike(method):
+    rng = np.random.default_rng(0)
+    for n_samples in (8, 40):
+        with pytest.warns(hd.AssumptionWarning, match="too often.*u_statistic"):
+            hd.identity_test(rng.exponential(size=(n_samples, 1000)), method=method)
+        with pytest.warns(hd.AssumptionWarning, match="too rarely.*u_statistic"):
+            hd.identity_test(rng.uniform(0, 12**0.5, (n_samples, 1000)), method=method)
+    for spike in (1, 3, 10, 30, 100):
+        x = rng.normal(size=(40, 1000)) * np.r_[spike, np.ones(999)]
+        assert hd.identity_test(x, method=method).calibration == "asymptotic"
+
+
+def test_rejections_that_extreme_values_may_explain_warn():
+    rng, outcomes = np.random.default_rng(0), set()
+    for x in rng.lognormal(size=(100, 20, 1000)):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            rejected = hd.sphericity_test(x).pvalue <= 0.05
+        outcomes.add((rejected, any("extreme values" in str(doubt.message) for doubt in caught)))
+    assert outcomes == {(True, True), (False, False)}
+    assert hd.sphericity_test(x + 3 * rng.normal(size=(20, 1))).pvalue < 1e-20  # and no warning
+
+
+@pytest.mark.parametrize("hypothesis", [*METHODS, "diagonal"])
+def test_srivastavas_tests_warn_of_unequal_noise(hypothesis):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(20, 1000)) * np.sqrt(3 / rng.chisquare(5, (20, 1)))
+    with pytest.warns(hd.AssumptionWarning, match="noisier than others.*u_statistic"):
+        assert run(hypothesis, x, method="srivastava").pvalue < 1e-6
+    correlated = rng.normal(size=(20, 1000)) + np.outer(rng.normal(size=20), rng.normal(size=1000))
+    assert run(hypothesis, correlated, method="srivastava").pvalue < 1e-6  # and no warning
 
 
 @pytest.mark.parametrize(("n_samples", "p"), [(6, 3), (6, 6), (4, 20)])
@@ -174,6 +258,7 @@ def test_monte_carlo_finds_the_rank_among_true_null_data(hypothesis, method, p, 
             from_data(x[order[-int(4000 * tail)]]),
             method=method,
             groups=groups,
+            kurtosis=0,
             calibration="monte_carlo",
             n_resamples=1999,
             rng=rng,
@@ -195,7 +280,9 @@ def test_monte_carlo_is_seeded_and_counts_the_data_as_one_draw():
 
 
 def test_the_logarithm_outlives_the_pvalue():
-    result = hd.identity_test(from_data(3 * np.random.default_rng(0).normal(size=(20, 300))))
+    summary = from_data(3 * np.random.default_rng(0).normal(size=(20, 300)))
+    assert -math.inf < hd.identity_test(summary).log10_pvalue < -400
+    result = hd.identity_test(summary, calibration="asymptotic")
     z = result.statistic
     assert result.pvalue == 0
     mills = -(z**2) / 2 - math.log(z * math.sqrt(2 * math.pi))
@@ -207,3 +294,11 @@ def test_chi_square_tail_against_the_poisson_sum(statistic, dof):
     terms = stats.poisson.logpmf(np.arange(dof // 2), statistic / 2)
     expected = np.logaddexp.reduce(terms) / math.log(10)
     assert chi_square_tail(statistic, dof).log10 == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", ["yata3", "fisher2", "qian1"])
+def test_a_row_of_each_papers_tables_is_reproduced(name):
+    table = TABLES[name]
+    cells = table.simulate(table.rows(full=False)[0], 500, np.random.default_rng(0))
+    assert len(cells) >= 3
+    assert [column for column, cell in cells.items() if cell.differs] == []

@@ -49,9 +49,9 @@ def test_sphericity_and_diagonal_statistics(case):
     for method in SPHERICITY_METHODS:
         result = hd.sphericity_test(summary, method=method, groups=labels)
         assert result.statistic == close_to(naive.sphericity(method, x, labels)), method
-    assert hd.diagonal_test(summary, groups=labels).statistic == close_to(
-        naive.diagonal("ecdm", x, labels)
-    )
+    for method in ("ecdm", "u_statistic"):
+        result = hd.diagonal_test(summary, method=method, groups=labels)
+        assert result.statistic == close_to(naive.diagonal(method, x, labels)), method
     s = naive.covariance(x, labels).diagonal()
     n = naive.degrees_of_freedom(x, labels)
     if (n / (n + 2) * (s**2).sum()) ** 2 > (s**4).sum():
@@ -78,7 +78,7 @@ def test_trace_estimates(case):
 @pytest.mark.parametrize("n_samples", [4, 5, 6, 7])
 def test_the_smallest_samples_straight_from_data(n_samples):
     x = np.random.default_rng(n_samples).normal(size=(n_samples, 30))
-    for method in ("ecdm", "srivastava"):
+    for method in ("ecdm", "u_statistic", "srivastava"):
         for test, reference in [
             (hd.identity_test, naive.identity),
             (hd.sphericity_test, naive.sphericity),
@@ -88,6 +88,15 @@ def test_the_smallest_samples_straight_from_data(n_samples):
             assert result.statistic == close_to(reference(method, x))
             assert (result.hypothesis, result.method) == (reference.__name__, method)
             assert (result.n_samples, result.n_features) == x.shape
+
+
+@pytest.mark.parametrize("test", [hd.identity_test, hd.sphericity_test, hd.diagonal_test])
+def test_the_u_statistic_ignores_the_order_of_the_samples(test):
+    rng = np.random.default_rng(0)
+    x, labels, order = rng.exponential(size=(13, 80)), np.arange(13) % 2, rng.permutation(13)
+    for method, same in {"u_statistic": True, "ecdm": False}.items():
+        one, other = (test(x[at], method=method, groups=labels[at]) for at in (order, range(13)))
+        assert (one.pvalue == pytest.approx(other.pvalue, rel=1e-9)) == same
 
 
 def test_delta_and_the_trace_powers_are_unbiased():

@@ -1,5 +1,7 @@
 """What the covariance tests refuse, and what they warn of."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
@@ -9,7 +11,7 @@ from hdcov_dask.analyses.covariance import IDENTITY_METHODS
 X = np.random.default_rng(0).normal(size=(12, 200))
 HALVES = np.arange(12) % 2
 TESTS = [hd.identity_test, hd.sphericity_test, hd.diagonal_test]
-ANALYSES = [*TESTS, hd.trace_of_square, hd.trace_powers]
+ANALYSES = [*TESTS, hd.trace_of_square, hd.trace_powers, hd.effective_dimension]
 
 doubtful_data = pytest.mark.filterwarnings("ignore::hdcov_dask.AssumptionWarning")
 
@@ -19,10 +21,18 @@ doubtful_data = pytest.mark.filterwarnings("ignore::hdcov_dask.AssumptionWarning
     [
         (hd.identity_test, {"method": "fisher"}, "'ecdm', 'chen', .* 'srivastava_lrt'"),
         (hd.identity_test, {"method": ["ecdm"]}, "Unknown method"),
-        (hd.sphericity_test, {"method": "qian"}, r"choose 'ecdm', 'chen', 'srivastava'\."),
-        (hd.diagonal_test, {"method": "chen"}, r"choose 'ecdm', 'srivastava'\."),
+        (
+            hd.sphericity_test,
+            {"method": "qian"},
+            r"choose 'ecdm', 'chen', 'u_statistic', 'srivastava'\.",
+        ),
+        (hd.diagonal_test, {"method": "chen"}, r"choose 'ecdm', 'u_statistic', 'srivastava'\."),
         (hd.trace_of_square, {"method": None}, r"choose 'ecdm', 'chen'\."),
         (hd.identity_test, {"calibration": "exact"}, "'asymptotic', 'monte_carlo'"),
+        (hd.diagonal_test, {"calibration": "monte_carlo"}, r"'chi_square', 'asymptotic'\."),
+        (hd.structure_test, {"structure": hd.Intraclass(), "calibration": 1}, "'chi_square'"),
+        (hd.plan_sphericity, {"min_effect": 1, "calibration": "exact"}, "'chi_square'"),
+        (hd.effective_dimension, {"confidence": 95}, "confidence"),
         (hd.identity_test, {"n_resamples": 0}, "at least 1"),
         (hd.identity_test, {"n_resamples": 99.5}, "whole number"),
         (hd.identity_test, {"kurtosis": "auto"}, "'estimate'"),
@@ -59,7 +69,8 @@ def test_unusable_data(analysis, data, groups, message):
 
 @pytest.mark.parametrize(("method", "fewest"), [("fisher_t1", 5), ("fisher_t2", 5), ("qian", 7)])
 def test_a_high_power_needs_enough_samples(method, fewest):
-    assert hd.identity_test(X[:fewest], method=method).n_samples == fewest
+    with pytest.warns(match="so few samples") if method == "qian" else nullcontext():
+        assert hd.identity_test(X[:fewest], method=method).n_samples == fewest
     with pytest.raises(hd.InputError, match=f"at least {fewest} samples, got {fewest - 1}"):
         hd.identity_test(X[: fewest - 1], method=method)
 
@@ -127,14 +138,15 @@ def test_a_summary_without_the_term_shows_the_call_to_make():
 
 
 @doubtful_data
+@pytest.mark.parametrize("method", ["ecdm", "u_statistic"])
 @pytest.mark.parametrize("test", [hd.sphericity_test, hd.diagonal_test])
-def test_one_odd_sample_leaves_ecdm_no_scale(test):
+def test_one_odd_sample_leaves_no_scale(test, method):
     with pytest.raises(hd.InputError, match="all samples but one"):
-        test(X[[0] * 11 + [1]])
+        test(X[[0] * 11 + [1]], method=method)
 
 
 @doubtful_data
-@pytest.mark.parametrize("method", ["ecdm", "srivastava"])
+@pytest.mark.parametrize("method", ["ecdm", "u_statistic", "srivastava"])
 def test_one_varying_feature_leaves_the_diagonal_test_no_variance(method):
     with pytest.raises(hd.InputError, match="nearly all the variance"):
         hd.diagonal_test(X * (np.arange(200) == 0), method=method)

@@ -7,9 +7,13 @@ import numpy as np
 import pytest
 
 import hdcov_dask as hd
+from hdcov_dask.analyses.covariance.methods import METHODS
+from hdcov_dask.core.design import Design
 from hdcov_dask.maths.nulls import draw_grams
+from hdcov_dask.maths.scatter import Scatter
 from tests import naive
 
+PUBLISHED = {"calibration": "asymptotic"}
 PILOT = np.random.default_rng(0).normal(size=(10, 300))
 
 
@@ -18,13 +22,13 @@ def test_the_papers_example(effect):
     """Yata, Aoshima and Nakayama (2018), section 7, from a pilot rescaled to their W_m."""
     gram = draw_grams(np.random.default_rng(0), 1, 30, 47293)[0]
     gram *= math.sqrt(35079 / hd.trace_of_square(hd.Summary.from_gram(gram, 47293)))
-    plan = hd.plan_sphericity(hd.Summary.from_gram(gram, 47293), **effect)
+    plan = hd.plan_sphericity(hd.Summary.from_gram(gram, 47293), **effect, **PUBLISHED)
     assert (plan.n_total, plan.n_more) == (38, 8)
     assert plan.trace_of_square == pytest.approx(35079)
 
 
 def test_the_level_and_power_enter_as_normal_quantiles():
-    plan = hd.plan_sphericity(PILOT, min_effect=20, alpha=0.01, power=0.8)
+    plan = hd.plan_sphericity(PILOT, min_effect=20, alpha=0.01, power=0.8, **PUBLISHED)
     needed = 2 * (2.326348 + 0.841621) * naive.ecdm_trace_of_square(PILOT) / 20
     assert plan.n_total == math.ceil(needed)
 
@@ -44,11 +48,36 @@ def test_two_stages_give_the_published_size_and_power(spikes, published):
     for _ in range(300):
         pilot = rng.normal(size=(25 if published > 0.5 else 20, 1000)) * scales
         summary = hd.Summary.from_gram(pilot @ pilot.T, 1000)
-        plan = hd.plan_sphericity(summary, min_effect=5 / 6 * 1000**0.75)
+        plan = hd.plan_sphericity(summary, min_effect=5 / 6 * 1000**0.75, **PUBLISHED)
         x = np.concatenate([pilot, rng.normal(size=(plan.n_more, 1000)) * scales])
-        rejected.append(hd.sphericity_test(hd.Summary.from_gram(x @ x.T, 1000)).pvalue < 0.05)
+        result = hd.sphericity_test(hd.Summary.from_gram(x @ x.T, 1000), **PUBLISHED)
+        rejected.append(result.pvalue < 0.05)
     error = math.sqrt(published * (1 - published) * (1 / 300 + 1 / 1000))
     assert np.mean(rejected) == pytest.approx(published, abs=3 * error)
+
+
+@pytest.mark.parametrize(
+    ("effect", "count"), [({"min_effect": 5e8}, 1000), ({"spike_exponent": 0.485}, 1)]
+)
+def test_the_default_plan_gives_the_default_test_its_power(effect, count):
+    rng, p, ecdm = np.random.default_rng(0), 10**9, METHODS["sphericity"]["ecdm"]
+    pilot = hd.Summary.from_gram(draw_grams(rng, 1, 6, p)[0], p)
+
+    def power(plan):
+        value = 1 + math.sqrt(plan.min_effect / count)
+        spiked, rest = (draw_grams(rng, 3000, plan.n_total, size) for size in (count, p - count))
+        scatter = Scatter(value * spiked + rest, Design.one_group(plan.n_total), p)
+        return np.mean(ecdm.null(scatter, 0).above(ecdm.statistic(scatter).excess) <= 0.05)
+
+    assert 0.88 < power(hd.plan_sphericity(pilot, **effect)) < 0.95
+    assert power(hd.plan_sphericity(pilot, **effect, **PUBLISHED)) < 0.8
+
+
+def test_the_default_plan_follows_the_units_and_the_pilots_unequal_noise():
+    plan = hd.plan_sphericity(PILOT, min_effect=50)
+    assert hd.plan_sphericity(10 * PILOT, min_effect=50e4).n_total == plan.n_total
+    uneven = PILOT * np.sqrt([0.2, 1.8] * 5)[:, None]
+    assert hd.plan_sphericity(uneven, min_effect=50).n_total > 1.2 * plan.n_total
 
 
 def test_a_plan_prints_and_serializes():

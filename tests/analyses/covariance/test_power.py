@@ -40,14 +40,18 @@ def test_covariances_are_those_of_fishers_theorem_2():
 @pytest.mark.parametrize("p", [30, 10**9])
 def test_under_the_null_the_power_is_the_level(hypothesis, method, p):
     options = {"eigenvalues": [1], "n_features": p, "n_samples": 40, "alpha": 0.01}
-    assert hd.power(hypothesis, method=method, **options) == pytest.approx(0.01)
+    for calibration in ("chi_square", "asymptotic"):
+        power = hd.power(hypothesis, method=method, calibration=calibration, **options)
+        assert power == pytest.approx(0.01)
 
 
 def test_ecdm_power_tends_to_equation_12_of_ishii_et_al():
     p, spikes = 10**9, np.full(1000, 250.0)
     square, delta = p - 1000 + spikes @ spikes, ((spikes - 1) ** 2).sum()
     printed = stats.norm.cdf((60 * delta / 2 - stats.norm.isf(0.05) * p) / square)
-    ours = hd.power("identity", eigenvalues=spikes, n_features=p, n_samples=60)
+    ours = hd.power(
+        "identity", eigenvalues=spikes, n_features=p, n_samples=60, calibration="asymptotic"
+    )
     assert ours == pytest.approx(printed, abs=1e-3)
 
 
@@ -61,7 +65,7 @@ def test_ecdm_power_tends_to_equation_12_of_ishii_et_al():
         ("identity", ["fisher_t1", "fisher_t2", "qian"], 130, 1.25, 65, 130),
     ],
 )
-def test_power_against_simulation(hypothesis, methods, n_samples, value, count, p):
+def test_asymptotic_power_against_simulation(hypothesis, methods, n_samples, value, count, p):
     """The bound is 0.035 for three Monte Carlo errors, and as much again for a finite N."""
     rng, names = np.random.default_rng(0), METHODS[hypothesis]
     simulated = np.zeros(len(methods))
@@ -70,8 +74,33 @@ def test_power_against_simulation(hypothesis, methods, n_samples, value, count, 
         scatter = Scatter(value * spiked + rest, Design.one_group(n_samples), p)
         simulated += [np.mean(names[m].statistic(scatter).value > 1.6449) / 20 for m in methods]
     options = {"eigenvalues": [value] * count, "n_features": p, "n_samples": n_samples}
+    options["calibration"] = "asymptotic"
     powers = [float(hd.power(hypothesis, method=method, **options)) for method in methods]
     assert powers == pytest.approx(simulated, abs=0.07)
+
+
+@pytest.mark.parametrize("hypothesis", METHODS)
+@pytest.mark.parametrize("name", ["ecdm", "u_statistic", "srivastava"])
+@pytest.mark.parametrize(
+    ("n_samples", "value", "count"), [(6, 3e3, 100), (6, 3e4, 1), (6, 3e5, 1), (20, 2.5e4, 1)]
+)
+def test_the_power_is_that_of_the_default_test(hypothesis, name, n_samples, value, count):
+    """The bound is three Monte Carlo errors and 0.02. The normal limit misses by up to 0.3."""
+    rng, method, p = np.random.default_rng(0), METHODS[hypothesis][name], 10**9
+    spiked, rest = (draw_grams(rng, 2500, n_samples, size) for size in (count, p - count))
+    scatter = Scatter(value * spiked + rest, Design.one_group(n_samples), p)
+    pvalues = method.null(scatter, 0).above(method.statistic(scatter).excess)
+    options = {"eigenvalues": [value] * count, "n_features": p, "n_samples": n_samples}
+    power = hd.power(hypothesis, method=name, **options)
+    assert power == pytest.approx(np.mean(pvalues <= 0.05), abs=0.05)
+    assert power.calibration == "chi_square"
+
+
+def test_for_very_many_samples_the_power_is_the_asymptotic_one():
+    options = {"eigenvalues": [1.001] * 5000, "n_features": 10**7, "n_samples": 10**10}
+    limit = hd.power("identity", calibration="asymptotic", **options)
+    assert 0.5 < limit < 0.9
+    assert hd.power("identity", **options) == pytest.approx(limit, abs=1e-3)
 
 
 def test_padding_and_scale_do_not_change_the_power():
@@ -109,6 +138,7 @@ def test_the_result_is_a_frozen_float_that_prints_pickles_and_plots():
     [
         ({"hypothesis": "diagonal"}, "'identity', 'sphericity'"),
         ({"method": "srivastava_lrt"}, r"'fisher_t2', 'qian'\."),
+        ({"calibration": "monte_carlo"}, r"'chi_square', 'asymptotic'\."),
         ({"alpha": 1}, "alpha"),
         ({"n_samples": 3}, "at least 4"),
         ({"n_samples": 6, "method": "qian"}, "at least 7"),

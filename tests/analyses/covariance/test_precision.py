@@ -59,6 +59,8 @@ class Exact:
             return N * (self.w + P - self.norm_sum) / (2 * P)
         if method == "chen":
             return N * (self.a - 2 * self.traces[1] + P) / (2 * P)
+        if method == "u_statistic":
+            return self.identity("chen") * math.sqrt((N - 3) / N)
         if method == "srivastava_lrt":
             return self._likelihood_ratio()
         return naive.trace_statistic(method, self.traces, self.n, P)
@@ -66,6 +68,9 @@ class Exact:
     def sphericity(self, method):
         if method == "ecdm":
             return N * (P * self.w / self.norm_product - 1) / 2
+        if method == "u_statistic":
+            squared_trace = self.a + (self.traces[1] ** 2 - self.traces[2]) * Fraction(N - 1, N - 2)
+            return math.sqrt(N * (N - 3)) * (P * self.a / squared_trace - 1) / 2
         srivastava = self.n, naive.trace_power(self.traces, 2, self.n)
         size, square = (N, self.a) if method == "chen" else srivastava
         return size * (P * square / self.traces[1] ** 2 - 1) / 2
@@ -101,14 +106,14 @@ def exact(request):
 
 @pytest.mark.parametrize("method", IDENTITY_METHODS)
 def test_identity_at_a_billion_features(exact, method):
-    result = hd.identity_test(exact.summary, method=method)
+    result = hd.identity_test(exact.summary, method=method, kurtosis=0)
     assert result.statistic == pytest.approx(float(exact.identity(method)), abs=1e-6)
     assert 1e-4 < result.pvalue < 1 - 1e-4
 
 
 @pytest.mark.parametrize("method", SPHERICITY_METHODS)
 def test_sphericity_at_a_billion_features(exact, method):
-    result = hd.sphericity_test(exact.summary, method=method)
+    result = hd.sphericity_test(exact.summary, method=method, kurtosis=0)
     assert result.statistic == pytest.approx(float(exact.sphericity(method)), abs=1e-6)
     assert 1e-4 < result.pvalue < 1 - 1e-4
 
@@ -143,6 +148,7 @@ SCALE_FREE = [(hd.sphericity_test, method) for method in SPHERICITY_METHODS] + [
 def test_scale_free_tests_ignore_the_scale(test, method, scale):
     scaled, plain = (test(x, method=method) for x in (X * scale, X))
     assert scaled.statistic == pytest.approx(plain.statistic, abs=1e-9)
+    assert scaled.pvalue == pytest.approx(plain.pvalue)
     assert scaled.estimates["delta"] / scale**4 == pytest.approx(plain.estimates["delta"])
 
 

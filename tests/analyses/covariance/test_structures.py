@@ -7,9 +7,14 @@ import xarray as xr
 import zarr
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import linalg, sparse
+from scipy import linalg, sparse, stats
 
 import hdcov_dask as hd
+from hdcov_dask.core.design import Design
+from hdcov_dask.maths.calibration import known_null
+from hdcov_dask.maths.nulls import draw_grams
+from hdcov_dask.maths.scatter import Scatter
+from hdcov_dask.maths.statistics import ecdm_known
 from hdcov_dask.tools.inspect import inspect
 from tests import naive
 from tests.strategies import data_sets
@@ -209,7 +214,7 @@ def test_summary_of_another_structure_or_grouping_is_not_used():
 
 @pytest.mark.parametrize("name", ["intraclass", "blocks", "subspaces", "known"])
 def test_true_structures_are_rejected_at_about_the_level(name):
-    n, p, rng = 50, 300, np.random.default_rng(0)
+    n, p, rng = 6, 300, np.random.default_rng(0)
     frame, scales = np.linalg.qr(noise(p, 30))[0], np.repeat([1.0, 1.5, 0.7], p // 3)
     structure, root = {
         "intraclass": (hd.Intraclass(), np.eye(p) + 2 / p),
@@ -217,9 +222,30 @@ def test_true_structures_are_rejected_at_about_the_level(name):
         "subspaces": (hd.Subspaces([frame]), np.eye(p) + 0.5 * frame @ frame.T),
         "known": (hd.Known(scales**2), np.diag(scales)),
     }[name]
-    draws = (rng.normal(size=(n, p)) @ root for _ in range(300))
+    draws = (rng.normal(size=(n, p)) @ root for _ in range(400))
     size = np.mean([hd.structure_test(x, structure).pvalue <= 0.05 for x in draws])
-    assert 0.02 <= size <= 0.11  # 6.5%, the size at this N, within three standard errors
+    assert 0.017 <= size <= 0.083  # three standard errors; the normal limit gives 15%
+
+
+def test_a_known_spike_is_not_rejected_too_often():
+    rng, design, p, spike = np.random.default_rng(0), Design.one_group(30), 1000, 300
+    along, rest = (draw_grams(rng, 2000, 30, size) for size in (1, p - 1))
+    scatter, weighted = (Scatter(spike**k * along + rest, design, p) for k in (1, 2))
+    square = spike**2 + p - 1
+    found = ecdm_known(scatter, weighted.pair_means.norm_sum, square)
+    assert np.mean(found.value > 1.645) > 0.09
+    assert 0.035 < np.mean(known_null(scatter, weighted, square).above(found.excess) <= 0.05) < 0.07
+
+
+@pytest.mark.parametrize("name", structures())
+def test_the_calibration_moves_only_the_pvalue(name):
+    summary = hd.summarize(noise(8, 40), structures=[structure := structures()[name]])
+    default = hd.structure_test(summary, structure)
+    published = hd.structure_test(summary, structure, calibration="asymptotic")
+    assert (default.calibration, published.calibration) == ("chi_square", "asymptotic")
+    assert default.statistic == published.statistic
+    assert published.pvalue == pytest.approx(stats.norm.sf(published.statistic))
+    assert default.pvalue != pytest.approx(published.pvalue)
 
 
 ASYMMETRIC = np.eye(40) + np.eye(40, k=39)
