@@ -13,9 +13,12 @@ from threadpoolctl import threadpool_limits
 import hdcov_dask as hd
 from benchmarks.measure import best_seconds, run_parts, show
 from benchmarks.stores import footprint, stored
+from hdcov_dask.core.design import Design
+from hdcov_dask.engine.compute.kernels import add_moments
 from hdcov_dask.tools.simulate import simulated
 
 PRODUCT_WIDTHS = (500, 2000, 10_000)
+PANEL_WIDTH = 512
 
 
 def by_hand(path: Path) -> None:
@@ -43,6 +46,19 @@ def bare_products(n: int, p: int, width: int) -> None:
         list(pool.map(share, range(CPU_COUNT)))
 
 
+def bare_moments(n: int, p: int) -> None:
+    """Add up as many features' moments. They hold the U-statistic's term, and bound its cost."""
+    panel, design = np.random.default_rng(0).normal(size=(n, PANEL_WIDTH)), Design.one_group(n)
+
+    def share(_: int) -> None:
+        sums, scales = np.zeros(3), np.zeros(2)
+        for _ in range(p // PANEL_WIDTH // CPU_COUNT):
+            add_moments(panel, design.order, design.bounds, sums, scales)
+
+    with ThreadPoolExecutor(CPU_COUNT) as pool:
+        list(pool.map(share, range(CPU_COUNT)))
+
+
 def speed(n: int, p: int, *, over_dask: str, over_floor: str) -> None:
     with stored(simulated(n, p)) as path:
         times = best_seconds(
@@ -51,6 +67,7 @@ def speed(n: int, p: int, *, over_dask: str, over_floor: str) -> None:
                 "pass with the diagonal term": lambda: hd.summarize(
                     path, structures=[hd.Diagonal()]
                 ),
+                "moments": partial(bare_moments, n, p),
                 "hand-written dask": lambda: by_hand(path),
                 "decoding": lambda: decode_files(path),
                 **{f"width {w}": partial(bare_products, n, p, w) for w in PRODUCT_WIDTHS},
@@ -69,6 +86,9 @@ def speed(n: int, p: int, *, over_dask: str, over_floor: str) -> None:
         "  with the diagonal term over without",
         times["pass with the diagonal term"] / times["pass"],
         "3",
+    )
+    show(
+        "  moments, with the U-statistic's term, over pass", times["moments"] / times["pass"], "0.2"
     )
 
 
