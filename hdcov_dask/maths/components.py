@@ -8,12 +8,17 @@ tests under strongly spiked eigenvalue models".
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
+from scipy.sparse.linalg import eigsh
 
 from hdcov_dask.core.types import Floats
 from hdcov_dask.maths.gram import centre
 
 ROUNDING = 1e-13
 """A part of a Gram matrix that is smaller than this share of its trace is rounding error."""
+
+_LANCZOS_ROWS = 50
+"""Iteration beats a dense solver on a matrix with this many rows for each pair, and two more."""
 
 
 class Dual(NamedTuple):
@@ -55,6 +60,17 @@ def dual_eigenpairs(gram: Floats) -> Dual:
     noise = np.cumsum(ascending[:-1]) / np.arange(1, n - 1)
     reduced = _flush(ascending[1:] - noise, floor)
     return Dual(ascending[::-1], reduced[::-1], vectors[:, :0:-1])
+
+
+def leading_eigenpairs(matrix: Floats, k: int) -> tuple[Floats, Floats]:
+    """Return a symmetric matrix's k largest eigenvalues, largest first, and vectors as columns."""
+    n = len(matrix)
+    if n > _LANCZOS_ROWS * (k + 2) and matrix.any():
+        start = np.random.default_rng(0).standard_normal(n)
+        values, vectors = eigsh(matrix, k, which="LA", v0=start, tol=1e-10)
+    else:
+        values, vectors = linalg.eigh(matrix, subset_by_index=(n - k, n - 1), check_finite=False)
+    return values[::-1], vectors[:, ::-1]
 
 
 def cross_data_values(gram: Floats) -> Floats:

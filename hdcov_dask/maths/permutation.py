@@ -11,18 +11,14 @@ ranks in these views are squared, so that they take almost no power from the oth
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from hdcov_dask.core.types import Array, Floats, Ints, Mask
-from hdcov_dask.maths.components import ROUNDING
-from hdcov_dask.maths.gram import u_centre
 from hdcov_dask.maths.nulls import batch_sizes
-from hdcov_dask.maths.spikes import find_spikes
 
-_MOST_STEPS = 30
 _TIE = 1e-9
 
 
@@ -37,16 +33,14 @@ class Permutations(NamedTuple):
 
 
 def permutation_test(
-    gram: Floats, first: Mask, n_spikes: int | None, n_resamples: int, rng: np.random.Generator
+    views: Iterable[Floats], first: Mask, n_resamples: int, rng: np.random.Generator
 ) -> Permutations:
-    """Test equal means. Where there are at most `n_resamples` relabellings, all are used."""
-    n = len(gram)
-    if n_spikes is None:
-        # The count depends on the samples' order, and that order often follows the labels.
-        order = rng.permutation(n)
-        n_spikes = find_spikes(gram[np.ix_(order, order)]).n_spikes
+    """Test equal means in the views without 0, 1, ... spikes.
+
+    Where there are at most `n_resamples` relabellings, all are used.
+    """
     batches = [np.packbits(labels, axis=1) for labels in _labellings(first, n_resamples, rng)]
-    null = np.column_stack([_statistics(view, batches) for view in _views(gram, n_spikes)])
+    null = np.column_stack([_statistics(view, batches) for view in views])
 
     ranks = np.column_stack([_count_at_least(column) for column in null.T])
     ranks[:, 1:-1] **= 2
@@ -56,27 +50,6 @@ def permutation_test(
     wins_tie = leading.max(axis=1) >= leading[0].max() - _TIE
     as_extreme = (best < best[0]) | ((best == best[0]) & wins_tie)
     return Permutations(float(as_extreme.mean()), int(leading[0].argmax()), null)
-
-
-def _views(gram: Floats, n_spikes: int) -> Iterator[Floats]:
-    """Yield what least-squares fits of rank 0 to `n_spikes` leave of the U-centred Gram matrix.
-
-    Taking off k eigencomponents once is not enough. The spikes have lost their diagonal, so about
-    1 / N of them would stay, and that outweighs the noise once they pass N sqrt(p). Each further
-    step fills the diagonal in from the last fit. The rank grows by one at a time, lest what stays
-    of a huge spike be taken for the next.
-    """
-    whole = u_centre(gram / gram.trace())
-    spikes, rest = np.zeros_like(whole), whole
-    for k in range(n_spikes + 1):
-        for _ in range(_MOST_STEPS if k else 0):
-            values, vectors = np.linalg.eigh(spikes + rest)
-            spikes = vectors[:, -k:] * values[-k:] @ vectors[:, -k:].T
-            before, rest = np.linalg.norm(rest), whole - u_centre(spikes)
-            if np.linalg.norm(rest) >= 0.99 * before:
-                break
-        # Studentizing would blow rounding error up into a statistic.
-        yield rest if np.linalg.norm(rest) > ROUNDING else np.zeros_like(rest)
 
 
 def _labellings(first: Mask, n_resamples: int, rng: np.random.Generator) -> Iterator[Mask]:

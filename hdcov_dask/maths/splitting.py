@@ -1,8 +1,12 @@
-"""Divisive clustering, with an exact test of each split against one Gaussian population.
+"""Divisive clustering, with a test of each split against one population.
 
-Whatever that population's covariance, the dual eigenvectors of its samples are a uniformly random
-frame orthogonal to the vector of ones, independent of the eigenvalues. Splitting random frames,
-scaled by the observed eigenvalues, therefore draws from the exact null.
+Whatever a Gaussian population's covariance, the dual eigenvectors of its samples are a uniformly
+random frame orthogonal to the vector of ones, independent of the eigenvalues. Cutting random frames
+therefore draws from the null. The eigenvectors are not weighted, so that a strong continuous
+component hides nothing, and they are those of the levelled matrix, so that no noisy sample does.
+
+The parts of a cut are not Gaussian even if the whole was: they end abruptly. No part of a Gaussian
+population can be cut better than a flat one, so later cuts are tested against that.
 """
 
 import math
@@ -11,16 +15,20 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy import special
 
+from hdcov_dask.core.design import MIN_SAMPLES
 from hdcov_dask.core.types import Floats, Ints, Mask
-from hdcov_dask.maths.components import dual_eigenpairs
+from hdcov_dask.maths.components import ROUNDING, leading_eigenpairs
+from hdcov_dask.maths.gram import centre
 from hdcov_dask.maths.nulls import batch_sizes, resampled_tail
+from hdcov_dask.maths.spikes import Spikes, find_spikes, product_deviation
 
 N_SCORES = 5
 MIN_SIZE = 10
 """A cluster with fewer samples is split further only to reach a given number of clusters."""
 
-_LLOYD_STEPS = 10
+_LLOYD_STEPS = 6
 _MOST_DOUBLINGS = 5
 _TIE = 1e-9
 
@@ -34,7 +42,7 @@ class Cut:
     between: float
     """The between-cluster sum of squares of the scores."""
     share: float
-    """The same as a share of their total sum of squares."""
+    """The share of the variance that lies between the sides, in the direction where it is most."""
     pvalue: float
     threshold: float
     n_resamples: int
@@ -55,7 +63,7 @@ class Tree:
 
 
 def divide(
-    gram: Floats,
+    spikes: Spikes,
     *,
     n_clusters: int | None,
     alpha: float,
@@ -66,9 +74,10 @@ def divide(
 
     Significant cuts go first, and among equals the one that explains most.
     """
-    test = partial(_tested_cut, gram, alpha=alpha, n_resamples=n_resamples, rng=rng)
-    least = 2 if n_clusters else min(MIN_SIZE, len(gram))
-    leaves = untested = [np.arange(len(gram))]
+    n = len(spikes.gram)
+    test = partial(_tested_cut, spikes, alpha=alpha, n_resamples=n_resamples, rng=rng)
+    least = 2 if n_clusters else min(MIN_SIZE, n)
+    leaves = untested = [np.arange(n)]
     made: list[Cut] = []
     cuts: dict[int, Cut] = {}  # by the cluster's first sample
     while len(leaves) != n_clusters:
@@ -83,60 +92,100 @@ def divide(
     return Tree(leaves, made, list(cuts.values()))
 
 
-def two_means(scores: Floats) -> tuple[Floats, Mask]:
-    """Split each k x N matrix of centred scores in a batch, by Lloyd's steps from k starts.
-
-    Return the between-cluster sum of squares and the side of each sample. Each start is the
-    sign of one score. The test is exact for any rule that treats data and null alike, so the
-    steps need not have converged.
-    """
-    n = scores.shape[-1]
-    sides = scores > 0
-    for step in range(_LLOYD_STEPS + 1):
-        weights = sides.astype(np.float64)
-        sizes = weights.sum(axis=-1, keepdims=True)
-        totals = weights @ scores.mT
-        squares = np.vecdot(totals, totals)[..., None]
-        # The means are totals / sizes and -totals / (n - sizes). Cut halfway between them.
-        moved = totals @ scores > squares * (1 / sizes - 1 / (n - sizes)) / 2
-        if step == _LLOYD_STEPS or np.array_equal(moved, sides):
-            break
-        sides = moved
-    between = (squares * n / (sizes * (n - sizes)))[..., 0]
-    best = np.arange(len(scores)), between.argmax(axis=-1)
-    return between[best], sides[best]
-
-
 def _tested_cut(
-    gram: Floats, leaf: Ints, *, alpha: float, n_resamples: int | None, rng: np.random.Generator
+    whole: Spikes, leaf: Ints, *, alpha: float, n_resamples: int | None, rng: np.random.Generator
 ) -> Cut | None:
     """Split some samples and test the split, unless they are identical."""
-    dual = dual_eigenpairs(gram[np.ix_(leaf, leaf)])
-    # Nothing is left after noise reduction of two samples, or of equidistant ones.
-    variances = (dual.reduced if dual.reduced.any() else dual.values)[:N_SCORES]
-    variances = variances[variances > 0]
-    if not variances.size:
+    size, n = len(leaf), len(whole.gram)
+    gram = whole.gram if size == n else whole.gram[np.ix_(leaf, leaf)]
+    values, frame, rank = _directions(gram, whole if size == n else None)
+    if not values.size:
         return None
-    lengths = np.sqrt(variances / variances.sum())[:, None]
-    scores = lengths * dual.vectors[:, : len(lengths)].T
-    (share,), (side,) = two_means(scores[None])
+    (evidence,), (side,) = _clearest_cuts(frame[None, :rank]) if rank else ([-np.inf], [None])
 
-    size = len(leaf)
-    threshold = alpha * (size - 1) / (len(gram) - 1)
-    count_better = partial(_count_better_frames, share, lengths, size, rng=rng)
+    threshold = alpha * (size - 1) / (n - 1)
+    count_better = partial(_count_better, evidence, (max(rank, 1), size), size < n, rng=rng)
     if n_resamples is None:
         n_better, n_resamples = _draw_until_clear(count_better, threshold)
     else:
         n_better = count_better(n_resamples)
     pvalue = resampled_tail(n_better, n_resamples).value
-    significant = pvalue <= threshold and size >= min(MIN_SIZE, len(gram))
+    significant = pvalue <= threshold and size >= min(MIN_SIZE, n)
+
+    scores = np.sqrt(values)[:, None] * frame
+    if not significant:  # the clearest cut is then chance, and the widest is of more use
+        every = np.arange(len(scores))
+        (widths,), (sides,) = _two_means(scores[None], every, np.full_like(every, len(every)))
+        side = sides[widths.argmax()]
+    contrast = (side - side.mean()) / (side.std() * math.sqrt(size))
+    between = float(np.sum((scores @ contrast) ** 2) * gram.trace())
+    share = float(np.sum((frame[: max(rank, 1)] @ contrast) ** 2))
 
     lowest = leaf.argmin()  # its side and its sign come first, whatever signs LAPACK chose
     order = np.argsort(scores[0] * np.copysign(1, -scores[0, lowest]), kind="stable")
     left = side[order] == side[lowest]
     parts = leaf[order][left], leaf[order][~left]
-    between = size * variances.sum() * share
-    return Cut(parts, float(between), float(share), pvalue, threshold, n_resamples, significant)
+    return Cut(parts, between, share, pvalue, threshold, n_resamples, significant)
+
+
+def _directions(gram: Floats, spikes: Spikes | None) -> tuple[Floats, Floats, int]:
+    """Return the leading eigenvalues, their vectors as rows, and how many of them to search.
+
+    Those are the first, and any other above the edge of the noise's eigenvalues. Among under four
+    samples, or equidistant ones, nothing can be told from noise.
+    """
+    n, k = len(gram), min(N_SCORES, len(gram) - 1)
+    if n >= MIN_SAMPLES:
+        spikes = spikes or find_spikes(gram)
+        values, vectors = leading_eigenpairs(spikes.levelled(), k)
+        if (kept := values > ROUNDING).any():
+            edge = 2 * math.sqrt(n) * product_deviation(spikes.rest())
+            return values[kept], vectors.T[kept], max(1, int(np.sum(values[kept] > edge)))
+    values, vectors = leading_eigenpairs(centre(gram) / (gram.trace() or 1.0), k)
+    return values[values > ROUNDING], vectors.T[values > ROUNDING], 0
+
+
+def _clearest_cuts(frames: Floats) -> tuple[Floats, Mask]:
+    """Cut each k x N frame in a batch, in the span of its first 1, 2, ..., k vectors.
+
+    Return the strength of the best cut, and each sample's side. More vectors fit any cut better,
+    so its strength is -log of the chance of its share for sides chosen beforehand: the far tail
+    of a beta variable. A side of under four samples is left to the test for outliers.
+    """
+    _, k, n = frames.shape
+    last, starts = np.tril_indices(k)
+    shares, sides = _two_means(frames, starts, last + 1)
+    a, b = (last + 1) / 2, (n - 2 - last) / 2
+    left = np.maximum(1 - shares, _TIE)
+    strengths = special.betaln(a, b) + np.log(b) - b * np.log(left) - (a - 1) * np.log(shares)
+    sizes = sides.sum(axis=-1)
+    strengths[np.minimum(sizes, n - sizes) < min(MIN_SAMPLES, n // 2)] = -np.inf
+    best = np.arange(len(frames)), strengths.argmax(axis=-1)
+    return strengths[best], sides[best]
+
+
+def _two_means(scores: Floats, starts: Ints, ranks: Ints) -> tuple[Floats, Mask]:
+    """Split each k x N matrix of centred scores in a batch by Lloyd's steps, in several tries.
+
+    A try starts from the sign of one score, and uses only the first few. Return its between-cluster
+    sum of squares and the side of each sample. The test holds for any rule that treats data and
+    null alike, so the steps need not have converged.
+    """
+    _, k, n = scores.shape
+    used, sides = np.arange(k) < ranks[:, None], scores[:, starts] > 0
+    for step in range(_LLOYD_STEPS + 1):
+        weights = sides.astype(np.float64)
+        sizes = weights.sum(axis=-1, keepdims=True)
+        totals = weights @ scores.mT * used
+        squares = np.vecdot(totals, totals)[..., None]
+        if step == _LLOYD_STEPS:
+            break
+        # The means are totals / sizes and -totals / (n - sizes). Cut halfway between them.
+        moved = totals @ scores > squares * (1 / sizes - 1 / (n - sizes)) / 2
+        if np.array_equal(moved, sides):
+            break
+        sides = moved
+    return (squares * n / (sizes * (n - sizes)))[..., 0], sides
 
 
 def _draw_until_clear(count_better: Callable[[int], int], threshold: float) -> tuple[int, int]:
@@ -155,14 +204,18 @@ def _draw_until_clear(count_better: Callable[[int], int], threshold: float) -> t
     return n_better, n_draws
 
 
-def _count_better_frames(
-    share: float, lengths: Floats, size: int, n_resamples: int, rng: np.random.Generator
+def _count_better(
+    strength: float, shape: tuple[int, int], flat: bool, n_resamples: int, rng: np.random.Generator
 ) -> int:
-    """Count the random frames that split at least as well as the data."""
-    count = 0
-    for batch in batch_sizes(n_resamples, len(lengths) * size):
-        normal = rng.standard_normal((batch, len(lengths), size))
-        frames = np.linalg.qr((normal - normal.mean(axis=-1, keepdims=True)).mT).Q
-        shares, _ = two_means(np.ascontiguousarray(lengths * frames.mT))
-        count += int(np.count_nonzero(shares >= share - _TIE))
+    """Count the random frames that have as clear a cut. If `flat`, their first vector is."""
+    if strength == -np.inf:
+        return n_resamples
+    (k, n), count = shape, 0
+    for batch in batch_sizes(n_resamples, math.comb(k + 1, 2) * n):
+        draws = rng.standard_normal((batch, k, n))
+        if flat:
+            draws[:, 0] = rng.random((batch, n))
+        frames = np.linalg.qr((draws - draws.mean(axis=-1, keepdims=True)).mT).Q
+        strengths, _ = _clearest_cuts(np.ascontiguousarray(frames.mT))
+        count += int(np.count_nonzero(strengths >= strength - _TIE))
     return count

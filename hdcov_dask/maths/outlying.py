@@ -1,0 +1,177 @@
+"""Samples that stand apart: by noise of their own, or along a spike.
+
+Either is a list of one value a sample, about normal for a Gaussian population. As in Dixon's test,
+a value is outlying by its gap above the highest that a whole group reaches. So a few outliers do
+not hide each other, and a group holds none.
+
+A sample that lies off in a direction of its own is, to a Gram matrix, a noisy one: a rotation of
+the features turns the one into the other.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from hdcov_dask.core.design import MIN_SAMPLES
+from hdcov_dask.core.types import Floats, Ints, Mask
+from hdcov_dask.maths.components import ROUNDING, Dual, dual_eigenpairs, leading_eigenpairs
+from hdcov_dask.maths.neighbours import group_distances, smallest_group, squared_distances
+from hdcov_dask.maths.nulls import batch_sizes
+from hdcov_dask.maths.spikes import Spikes, find_spikes
+
+_DRAWS_BEYOND = 100
+"""A bar is drawn from enough normal samples for this many to pass it."""
+_DISTANT = 4
+"""An outlier with this multiple of the usual squared distance can hide a lesser one."""
+_TIE = 1e-6
+
+
+class Outlying(NamedTuple):
+    """For each sample, whether it stands apart from the rest, and how."""
+
+    is_outlier: Mask
+    component: Ints
+    """The spike of the rest that accounts for an outlier, counted from 1. Otherwise 0."""
+    size: Floats
+    """An outlier's standard deviations along that spike, or else its noise over the usual."""
+
+
+def find_outliers(spikes: Spikes, dual: Callable[[], Dual], alpha: float) -> Outlying:
+    """Flag samples, and any in at most about `alpha` of the draws from a Gaussian population.
+
+    `dual` gives the eigenpairs of all samples, which are seldom needed. Distant samples distort
+    the spikes and the noise levels of all, so they go first, and the rest are judged anew.
+    """
+    gram, n = spikes.gram, len(spikes.gram)
+    kept, distant = np.ones(n, dtype=bool), True
+    while distant and len(spikes.gram) >= MIN_SAMPLES:
+        dual, level = functools.cache(dual), alpha / 2 if spikes.count.n_spikes else alpha
+        found = _confirmed(_distant(spikes.scaled(), level), spikes, dual, level / 2)
+        if not (distant := bool(found.any())):
+            found = _confirmed(_noisy(spikes, level), spikes, dual, level)
+            found |= _far_along_a_spike(spikes, level)
+        if not found.any() or 2 * (kept.sum() - found.sum()) <= n:
+            break
+        kept[kept] = ~found
+        spikes = find_spikes(gram[np.ix_(kept, kept)])
+        dual = functools.partial(dual_eigenpairs, spikes.gram)
+    return _explain(gram, kept, spikes)
+
+
+def _distant(gram: Floats, level: float) -> Mask:
+    distances = np.maximum(group_distances(gram), ROUNDING)
+    return _high(distances, level) & (distances > _DISTANT * np.median(distances))
+
+
+def _noisy(spikes: Spikes, level: float) -> Mask:
+    levels = np.maximum(spikes.noise_levels(), ROUNDING)
+    noisy, others = _high(levels, level), smallest_group(len(levels)) - 1
+    # A group that is too small to count as a spike raises its levels, and its products as much.
+    shared = np.sort(spikes.rest()[noisy])[:, -others]
+    noisy[noisy] = 2 * shared < levels[noisy] - np.median(levels)
+    return noisy
+
+
+def _far_along_a_spike(spikes: Spikes, level: float) -> Mask:
+    n, k = len(spikes.gram), spikes.count.n_spikes
+    if not k:
+        return np.zeros(n, dtype=bool)
+    vectors = leading_eigenpairs(spikes.levelled(), k)[1].T
+    return _beyond(np.vstack([vectors, -vectors]), smallest_group(n), level / (2 * k))
+
+
+def _confirmed(suspects: Mask, spikes: Spikes, dual: Callable[[], Dual], level: float) -> Mask:
+    """Keep the suspects that a Gaussian population of any covariance would not give.
+
+    The gaps alone would flag the far end of a spike too weak to be counted, and this test alone
+    every little difference in noise once the features are many.
+    """
+    gram, n, confirmed = spikes.gram, len(suspects), suspects.copy()
+    for i in np.flatnonzero(suspects):
+        if n * isolation_pvalue(dual(), i) > level:
+            # Two samples that are off in the same way vouch for each other.
+            nearest = np.argsort(squared_distances(gram, i))[: smallest_group(n) - 1]
+            alone = np.r_[i, np.setdiff1d(range(n), [i, *nearest[suspects[nearest]]])]
+            confirmed[i] = (
+                len(alone) < n
+                and n * isolation_pvalue(dual_eigenpairs(gram[np.ix_(alone, alone)]), 0) <= level
+            )
+    return confirmed
+
+
+def isolation_pvalue(dual: Dual, sample: int) -> float:
+    """Return how often a Gaussian sample has as little in the directions of small variance.
+
+    Whatever the covariance, its row u of the dual eigenvectors points in a uniformly random
+    direction. The statistic is the mean of 1 / (eigenvalue + ridge) with weights u^2, so its tail
+    is that of a weighted sum of chi-squares at zero, here by Barndorff-Nielsen's saddlepoint.
+    """
+    ridge = max(float(np.median(dual.values)), _TIE * dual.values[0])
+    inverses, squares = ridge / (dual.values + ridge), dual.vectors[sample] ** 2
+    weights = np.average(inverses, weights=squares) - inverses
+    if weights.sum() > -_TIE * np.abs(weights).sum() - ROUNDING:
+        return 1.0
+    if weights.max() <= ROUNDING:
+        return 0.0
+    weights /= weights.max()
+    point = optimize.brentq(lambda t: np.sum(weights / (1 - t * weights)), 0, 1 - ROUNDING)
+    root = math.sqrt(np.log1p(-point * weights).sum())
+    scaled = np.linalg.norm(point * weights / (1 - point * weights)) / math.sqrt(2)
+    return float(special.ndtr(-root - math.log(scaled / root) / root))
+
+
+def _explain(gram: Floats, kept: Mask, rest: Spikes) -> Outlying:
+    """Split each outlier's distance from the mean of the rest into their spikes and its noise."""
+    component, size = np.zeros(len(gram), dtype=np.intp), np.zeros(len(gram))
+    if kept.all():
+        return Outlying(~kept, component, size)
+    m, out, fit = kept.sum(), ~kept, rest.fits[-1]
+    own, across = rest.gram / rest.unit, gram[np.ix_(out, kept)] / rest.unit
+    squares = gram.diagonal()[out] / rest.unit - 2 * across.mean(axis=1) + own.mean()
+    sums = np.maximum(np.vecdot(fit.T, fit.T), ROUNDING)
+    along = ((across - own.mean(axis=0)) @ fit / sums) ** 2
+
+    usual = max(float(np.median(rest.noise_levels())), ROUNDING)
+    noise = squares - along.sum(axis=1) - usual / m
+    # A noisy sample is far along the spikes too, so a spike must account for two thirds.
+    reasons = np.column_stack([2 * (noise - usual), along])
+    sizes = np.column_stack([np.maximum(noise, 0) / usual, along * (m - 1) / sums])
+    component[out] = reasons.argmax(axis=1)
+    size[out] = np.sqrt(sizes[range(len(sizes)), component[out]])
+    return Outlying(out, component, size)
+
+
+def _high(squares: Floats, level: float) -> Mask:
+    """Find outlying squared lengths. Bad samples are easily alike in these, so a group is larger."""
+    n = len(squares)
+    return _beyond(np.log(squares)[None], max(smallest_group(n), n // 5), level)
+
+
+def _beyond(lists: Floats, group: int, level: float) -> Mask:
+    """Find the samples with a gap, in any row, that only `level` of normal samples hold.
+
+    It must be half of their way from the median, or they are the edge of a distant group.
+    """
+    gaps, heights = _gaps(lists, group)
+    beyond: Mask = ((gaps > _bar(lists.shape[-1], group, level)) & (2 * gaps > heights)).any(axis=0)
+    return beyond
+
+
+def _gaps(lists: Floats, group: int) -> tuple[Floats, Floats]:
+    """Measure values from the `group`-th highest and from the median, in a trimmed spread."""
+    heights = lists - np.median(lists, axis=-1, keepdims=True)
+    spread = np.sqrt(np.sort(heights**2)[:, : 1 - group].mean(axis=-1, keepdims=True))
+    heights /= np.maximum(spread, _TIE)
+    return heights - np.sort(heights)[:, [-group]], heights
+
+
+@functools.lru_cache(maxsize=256)
+def _bar(n: int, group: int, level: float) -> float:
+    rng = np.random.default_rng(0)
+    sizes = batch_sizes(math.ceil(_DRAWS_BEYOND / level), n)
+    largest = [_gaps(rng.standard_normal((size, n)), group)[0].max(axis=-1) for size in sizes]
+    return float(np.quantile(np.concatenate(largest), 1 - level))
