@@ -18,6 +18,8 @@ from .analyses.covariance.traces import trace_powers as trace_powers
 from .analyses.means import mean_test as mean_test
 from .analyses.means import pairwise_mean_tests as pairwise_mean_tests
 from .analyses.means.results import MeanTestResult as MeanTestResult
+from .analyses.outlying import OutlierResult as OutlierResult
+from .analyses.outlying import outliers as outliers
 from .analyses.results import TestResult as TestResult
 from .core.errors import AssumptionWarning as AssumptionWarning
 from .core.errors import InputError as InputError

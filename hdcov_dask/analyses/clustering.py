@@ -1,4 +1,4 @@
-"""Clusters of samples, each split tested against a single Gaussian population."""
+"""Clusters of samples, each split tested against a single population."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ import xarray as xr
 
 from hdcov_dask.analyses import export, plotting
 from hdcov_dask.analyses.collect import collect
+from hdcov_dask.analyses.components.spikes import spikes_of
 from hdcov_dask.analyses.resampling import Seed, generator
 from hdcov_dask.analyses.results import Figure, Result, Study, Table, p_equals
 from hdcov_dask.core.errors import InputError, check_between, check_count, warn
@@ -39,9 +40,10 @@ class Split:
     clusters, sizes
         For either side, the final clusters that its samples are in, and their number.
     statistic
-        The share of the scores' sum of squares that lies between the sides.
+        The share of the variance that lies between the sides, in the direction where it is most.
     pvalue, threshold
-        How often one Gaussian population splits as well, and the p-value that is significant.
+        How often one population has as clear a cut as these samples, and the p-value that is
+        significant.
     n_resamples
         The number of draws behind the p-value.
     """
@@ -157,8 +159,7 @@ class ClusterResult(Result):
             sizes = f"{min(self.sizes):,} to {max(self.sizes):,}"
         yield (
             f"{self.n_clusters} clusters, of {sizes} samples (first split: {evidence[0]}). "
-            "Outliers and heavy tails can also make clusters. A mean test between these clusters "
-            "is invalid, since they were chosen to differ."
+            "A mean test between these clusters is invalid, since they were chosen to differ."
         )
 
     def _advice(self, study: Study) -> Iterator[str]:
@@ -174,7 +175,7 @@ class ClusterResult(Result):
             for cut in cuts
         ]
         header = ["samples", "made", "p-value", "threshold"]
-        note = "Each split is tested against one Gaussian population of any covariance."
+        note = "Each split is tested against one population of any covariance."
         yield Table("Splits into clusters", header, rows, 2, note)
         if self.splits and study.design.n_groups > 1:
             labels, n = self.labels.to_numpy(), self.n_clusters
@@ -204,19 +205,18 @@ def cluster(
 ) -> ClusterResult:
     """Find clusters of samples, and how many there are.
 
-    The samples are split in two by 2-means on their first five noise-reduced scores, and the split
-    is tested against one Gaussian population of any covariance. A part with at least 10 samples
-    is split again while its p-value is at most ``alpha * (size - 1) / (N - 1)``. Outliers and
-    heavy tails are not Gaussian either, and can come out as small clusters. Clusters that
-    differ by less than the spread along a strong spike stay hidden behind it, and the parts of a
-    split that is declined are not tested, however clear a cluster within them may be.
+    The samples are cut in two where they part most clearly in their first five components, and
+    the cut is tested against one Gaussian population of any covariance. Neither a stronger
+    continuous component nor samples that differ in noise make or hide clusters. A part with at
+    least 10 samples is split again while its p-value is at most ``alpha * (size - 1) / (N - 1)``.
 
     Parameters
     ----------
     data
         The data, or its `Summary`.
     n_clusters
-        Split until there are this many, whatever the p-values. By default the tests decide.
+        Split until there are this many, by 2-means where no cut is significant. By default the
+        tests decide.
     alpha
         The chance of splitting a single population.
     n_resamples
@@ -232,6 +232,12 @@ def cluster(
     -------
     ClusterResult
         Each sample's cluster, and the test of each split.
+
+    Notes
+    -----
+    Under four samples are no cluster: `outliers` finds those. A component that is flatter than a
+    Gaussian one, such as a steady trend, is cut in two once the samples are many. The parts of a
+    split that is declined are not tested, however clear a cluster within them may be.
 
     Examples
     --------
@@ -256,7 +262,7 @@ def cluster(
         raise InputError(f"n_clusters={n_clusters}, but there are {summary.n_samples} samples.")
 
     tree = splitting.divide(
-        summary.gram, n_clusters=n_clusters, alpha=alpha, n_resamples=n_resamples, rng=rng
+        spikes_of(summary), n_clusters=n_clusters, alpha=alpha, n_resamples=n_resamples, rng=rng
     )
     if n_clusters is None:
         _warn_of_too_few_draws(tree.declined)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hdcov_dask.core.design import MIN_SAMPLES
-from hdcov_dask.core.types import Floats, Ints
+from hdcov_dask.core.types import Floats
 
 _ROWS_AT_ONCE = 128
 

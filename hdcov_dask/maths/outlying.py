@@ -23,8 +23,9 @@ from hdcov_dask.maths.neighbours import group_distances, smallest_group, squared
 from hdcov_dask.maths.nulls import batch_sizes
 from hdcov_dask.maths.spikes import Spikes, find_spikes
 
-_DRAWS_BEYOND = 100
-"""A bar is drawn from enough normal samples for this many to pass it."""
+_DRAWS_BEYOND = 20
+"""A bar comes from enough normal samples for this many to pass it, and from more if cheap."""
+_CHEAP_VALUES = 500_000
 _DISTANT = 4
 """An outlier with this multiple of the usual squared distance can hide a lesser one."""
 _TIE = 1e-6
@@ -64,7 +65,8 @@ def find_outliers(spikes: Spikes, dual: Callable[[], Dual], alpha: float) -> Out
 
 def _distant(gram: Floats, level: float) -> Mask:
     distances = np.maximum(group_distances(gram), ROUNDING)
-    return _high(distances, level) & (distances > _DISTANT * np.median(distances))
+    distant: Mask = distances > _DISTANT * np.median(distances)
+    return distant & _high(distances, level)
 
 
 def _noisy(spikes: Spikes, level: float) -> Mask:
@@ -91,7 +93,7 @@ def _confirmed(suspects: Mask, spikes: Spikes, dual: Callable[[], Dual], level: 
     every little difference in noise once the features are many.
     """
     gram, n, confirmed = spikes.gram, len(suspects), suspects.copy()
-    for i in np.flatnonzero(suspects):
+    for i in np.flatnonzero(suspects).tolist():
         if n * isolation_pvalue(dual(), i) > level:
             # Two samples that are off in the same way vouch for each other.
             nearest = np.argsort(squared_distances(gram, i))[: smallest_group(n) - 1]
@@ -146,7 +148,7 @@ def _explain(gram: Floats, kept: Mask, rest: Spikes) -> Outlying:
 
 
 def _high(squares: Floats, level: float) -> Mask:
-    """Find outlying squared lengths. Bad samples are easily alike in these, so a group is larger."""
+    """Find outlying squared lengths. Bad samples can be alike in these, so a group is larger."""
     n = len(squares)
     return _beyond(np.log(squares)[None], max(smallest_group(n), n // 5), level)
 
@@ -157,8 +159,10 @@ def _beyond(lists: Floats, group: int, level: float) -> Mask:
     It must be half of their way from the median, or they are the edge of a distant group.
     """
     gaps, heights = _gaps(lists, group)
-    beyond: Mask = ((gaps > _bar(lists.shape[-1], group, level)) & (2 * gaps > heights)).any(axis=0)
-    return beyond
+    apart = 2 * gaps > np.abs(heights)
+    if apart.any():
+        apart &= gaps > _bar(lists.shape[-1], group, level)
+    return np.asarray(apart.any(axis=0))
 
 
 def _gaps(lists: Floats, group: int) -> tuple[Floats, Floats]:
@@ -172,6 +176,6 @@ def _gaps(lists: Floats, group: int) -> tuple[Floats, Floats]:
 @functools.lru_cache(maxsize=256)
 def _bar(n: int, group: int, level: float) -> float:
     rng = np.random.default_rng(0)
-    sizes = batch_sizes(math.ceil(_DRAWS_BEYOND / level), n)
+    sizes = batch_sizes(max(math.ceil(_DRAWS_BEYOND / level), _CHEAP_VALUES // n), n)
     largest = [_gaps(rng.standard_normal((size, n)), group)[0].max(axis=-1) for size in sizes]
     return float(np.quantile(np.concatenate(largest), 1 - level))

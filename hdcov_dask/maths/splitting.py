@@ -101,10 +101,12 @@ def _tested_cut(
     values, frame, rank = _directions(gram, whole if size == n else None)
     if not values.size:
         return None
-    (evidence,), (side,) = _clearest_cuts(frame[None, :rank]) if rank else ([-np.inf], [None])
+    strength, side = -np.inf, frame[0] > 0
+    if rank:
+        (strength,), (side,) = _clearest_cuts(frame[None, :rank])
 
     threshold = alpha * (size - 1) / (n - 1)
-    count_better = partial(_count_better, evidence, (max(rank, 1), size), size < n, rng=rng)
+    count_better = partial(_count_better, strength, (rank, size), size < n, rng=rng)
     if n_resamples is None:
         n_better, n_resamples = _draw_until_clear(count_better, threshold)
     else:
@@ -119,7 +121,7 @@ def _tested_cut(
         side = sides[widths.argmax()]
     contrast = (side - side.mean()) / (side.std() * math.sqrt(size))
     between = float(np.sum((scores @ contrast) ** 2) * gram.trace())
-    share = float(np.sum((frame[: max(rank, 1)] @ contrast) ** 2))
+    share = float(np.sum((frame[: rank or 1] @ contrast) ** 2))
 
     lowest = leaf.argmin()  # its side and its sign come first, whatever signs LAPACK chose
     order = np.argsort(scores[0] * np.copysign(1, -scores[0, lowest]), kind="stable")

@@ -18,6 +18,7 @@ from hdcov_dask.analyses.covariance.dimension import EffectiveDimension, dimensi
 from hdcov_dask.analyses.covariance.findings import REPORT_METHODS, covariance_in_report
 from hdcov_dask.analyses.means import means_in_report
 from hdcov_dask.analyses.means.results import PairwiseTest
+from hdcov_dask.analyses.outlying import OutlierResult, outliers_in_report
 from hdcov_dask.analyses.resampling import Seed, seed_of
 from hdcov_dask.analyses.results import Result, Study, Table, TestResult, first_few, wrap
 from hdcov_dask.core.design import Design
@@ -33,6 +34,7 @@ ANALYSES: dict[str, Callable[[Study], Result | None]] = {
     "pca": pca_in_report,
     "spikes": spikes_in_report,
     "clusters": clusters_in_report,
+    "outliers": outliers_in_report,
     "means": means_in_report,
 }
 """In the order of the findings. The name is the key in JSON, unless the result is of "tests"."""
@@ -60,8 +62,8 @@ class Report:
         The estimate within groups, with its interval, or None.
     mean_tests
         For each pair of groups, the ``result`` and its ``adjusted_pvalue``.
-    spikes, pca, clusters
-        The evidence for strong spikes, the principal components and the clusters, or None.
+    spikes, pca, clusters, outliers
+        The evidence for strong spikes, and the results of those three functions, or None.
     left_out
         Why each analysis that the data does not allow is missing.
     warnings
@@ -80,6 +82,7 @@ class Report:
     spikes: SpikeEvidence
     pca: PCAResult | None
     clusters: ClusterResult | None
+    outliers: OutlierResult | None
     left_out: Mapping[str, str]
     warnings: tuple[str, ...]
     alpha: float
@@ -164,7 +167,7 @@ def report(
     n_resamples: int | None = None,
     rng: Seed = None,
 ) -> Report:
-    """Test the covariance, count spikes, find components and clusters, and compare the groups.
+    """Test the covariance, find spikes, components, clusters and outliers, and compare groups.
 
     The data is read once. An analysis that it does not allow is left out, with the reason.
 
@@ -181,7 +184,7 @@ def report(
         One or more methods of `identity_test`, or ``"all"``. Each tests every hypothesis that it
         can, and the findings rest on the first.
     alpha
-        The level at which the findings reject a hypothesis and the clusters are split. The
+        The level of the findings' tests, of the splits into clusters and of the outliers. The
         effective dimension's interval has the confidence 1 - alpha.
     n_resamples
         The draws for each mean test and split. By default as in `mean_test` and `cluster`, but
@@ -231,6 +234,7 @@ def report(
         spikes=study.results["spikes"],
         pca=study.results["pca"],
         clusters=study.results["clusters"],
+        outliers=study.results["outliers"],
         left_out=study.left_out,
         warnings=tuple(dict.fromkeys([*summary.audit.warnings, *doubts])),
         alpha=alpha,

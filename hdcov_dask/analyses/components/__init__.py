@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from hdcov_dask.analyses import export, plotting
 from hdcov_dask.analyses.collect import collect
-from hdcov_dask.analyses.components.spikes import MOST_IN_TABLE, spike_evidence
+from hdcov_dask.analyses.components.spikes import MOST_IN_TABLE, dual_of, spikes_of
 from hdcov_dask.analyses.results import Figure, Result, Study, Table
 from hdcov_dask.core.errors import InputError, check_choice, check_count
 from hdcov_dask.core.options import Data, Groups, SampleDim
@@ -24,7 +24,7 @@ from hdcov_dask.engine.second_pass import cross_products, feature_maps
 from hdcov_dask.maths import components
 from hdcov_dask.maths.components import Dual
 from hdcov_dask.readers.labels import sample_labels
-from hdcov_dask.summary import Summary, memo
+from hdcov_dask.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -104,7 +104,7 @@ def pca(
         scores=scores,
         bias_reduced_scores=bias_reduced,
         _summary=summary,
-        _dual=_dual(summary),
+        _dual=dual_of(summary),
         _coefficients=found.coefficients,
     )
 
@@ -114,24 +114,20 @@ def _decompose(summary: Summary, method: str, wanted: int | None) -> components.
         cross = components.cross_data_triplets(summary.gram)
         k = _how_many(summary, method, wanted, cross.values)
         return components.cross_data_matrix(cross, summary.gram, k)
-    dual = _dual(summary)
+    dual = dual_of(summary)
     if method == "conventional":
         return components.conventional(dual, _how_many(summary, method, wanted, dual.values))
     return components.noise_reduction(dual, _how_many(summary, method, wanted, dual.reduced))
-
-
-def _dual(summary: Summary) -> components.Dual:
-    return memo(summary, "dual eigenpairs", lambda: components.dual_eigenpairs(summary.gram))
 
 
 def _how_many(summary: Summary, method: str, wanted: int | None, eigenvalues: Floats) -> int:
     """Choose the number of components, or say why the data has not so many."""
     available = int(np.count_nonzero(eigenvalues))
     if wanted is None and available:
-        return min(available, max(2, spike_evidence(summary).n_spikes))
+        return min(available, max(2, spikes_of(summary).count.n_spikes))
     if wanted is not None and wanted <= available:
         return wanted
-    rank = np.count_nonzero(_dual(summary).values)
+    rank = np.count_nonzero(dual_of(summary).values)
     if available == len(eigenvalues):
         cause = f"there are only {summary.n_samples} samples"
     elif available == rank:

@@ -6,13 +6,16 @@ from typing import Any
 
 from hdcov_dask.analyses.collect import collect
 from hdcov_dask.analyses.results import Result, Study, Table
+from hdcov_dask.core.errors import check_choice
 from hdcov_dask.core.options import Data, SampleDim
-from hdcov_dask.maths.spikes import find_spikes, most_spikes
+from hdcov_dask.maths.components import Dual, dual_eigenpairs
+from hdcov_dask.maths.spikes import Spikes, cross_data_count, find_spikes
 from hdcov_dask.summary import Summary, memo
 
 MOST_IN_TABLE = 10
-_FEW_SAMPLES = 40
-"""Below this, spikes are often counted in pure noise: see docs/validation.md."""
+METHODS = ("u_statistic", "aoshima_yata")
+_FEW_SAMPLES = 15
+"""Below this, clear spikes are often missed: see docs/validation.md."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,15 +54,13 @@ class SpikeEvidence(Result):
     def _findings(self, study: Study) -> list[str]:
         if not self.most_spikes:
             return ["Strong spikes cannot be counted in so few samples."]
-        if not self.n_spikes:
-            return ["No strong spike was found. No direction was seen to dominate the covariance."]
         count, n_samples = self.n_spikes, study.summary.n_samples
+        doubt = f" With under {_FEW_SAMPLES} samples the count is often too low."
+        doubt *= n_samples < _FEW_SAMPLES
+        if not count:
+            none = "No strong spike was found. No direction was seen to dominate the covariance."
+            return [none + doubt]
         text = f"{count:,} strong spike{'s' * (count > 1)}"
-        if study.results["covariance"].verdicts(study.alpha).get("sphericity") is False:
-            return [
-                f"No reliable spike was found. The rule counts {text}, but sphericity was not "
-                f"rejected, and in {n_samples:,} samples the count can come from noise alone."
-            ]
         text += ". These directions dominate" if count > 1 else ". This direction dominates"
         text += " the covariance"
         if (pca := study.results["pca"]) is not None:
@@ -67,11 +68,7 @@ class SpikeEvidence(Result):
             text += f", with {100 * share:.3g}% of the total variance"
         if count == self.most_spikes:
             text += f". No more can be counted in {n_samples:,} samples"
-        if n_samples < _FEW_SAMPLES:
-            text += (
-                f". With under {_FEW_SAMPLES} samples the count is often too high, even in noise"
-            )
-        return [f"{text}."]
+        return [f"{text}.{doubt}"]
 
     def _tables(self, study: Study) -> Iterator[Table]:
         pairs = zip(self.shares, self.thresholds, strict=True)
@@ -87,17 +84,20 @@ class SpikeEvidence(Result):
         yield Table("Evidence for strong spikes", header, rows[:MOST_IN_TABLE], 2, note)
 
 
-def count_spikes(data: Data, *, sample_dim: SampleDim = None) -> int:
+def count_spikes(data: Data, *, method: str = "u_statistic", sample_dim: SampleDim = None) -> int:
     """Estimate the number of strong spikes: eigenvalues whose squares dominate tr(Sigma^2).
 
-    The rule of Aoshima and Yata compares the first half of the samples with the second, so the
-    count depends on their order. It is at most N // 2 - 2, and with fewer than about 40
-    samples often too high, even for pure noise.
+    The count is at most N // 2 - 2.
 
     Parameters
     ----------
     data
         The data, or its `Summary`.
+    method
+        ``"u_statistic"`` uses the products of all pairs of samples, in whatever order. It finds
+        no spike in noise, misses some in under 15 samples, and all in under 9.
+        ``"aoshima_yata"``, the published rule, compares the first half of the samples with the
+        second. It depends on their order, and in under 40 is often too high, even for pure noise.
     sample_dim
         The dimension of the samples, as in `summarize`.
 
@@ -114,23 +114,35 @@ def count_spikes(data: Data, *, sample_dim: SampleDim = None) -> int:
     --------
     >>> import hdcov_dask as hd
     >>> import numpy as np
-    >>> x = np.random.default_rng(0).normal(size=(60, 2000))
-    >>> x[:, :2] *= [20, 12]
+    >>> x = np.random.default_rng(0).normal(size=(20, 2000))
+    >>> x[:, :2] *= [40, 20]
     >>> hd.count_spikes(x)
     2
     """
+    check_choice("method", method, METHODS)
     summary, _ = collect(data, sample_dim=sample_dim)
-    return spike_evidence(summary).n_spikes
+    count = cross_data_count(summary.gram) if method == "aoshima_yata" else spikes_of(summary).count
+    return count.n_spikes
+
+
+def spikes_of(summary: Summary) -> Spikes:
+    """Fit a summary's strong spikes, once for all analyses."""
+    return memo(summary, "spikes", lambda: find_spikes(summary.gram))
+
+
+def dual_of(summary: Summary) -> Dual:
+    """Find all of a summary's eigenpairs, once for all analyses."""
+    return memo(summary, "dual eigenpairs", lambda: dual_eigenpairs(summary.gram))
 
 
 def spike_evidence(summary: Summary) -> SpikeEvidence:
     """Count the strong spikes, and keep the ratios that decided the count."""
-    spikes = memo(summary, "spikes", lambda: find_spikes(summary.gram))
+    count = spikes_of(summary).count
     return SpikeEvidence(
-        n_spikes=spikes.n_spikes,
-        most_spikes=most_spikes(summary.n_samples),
-        shares=tuple(spikes.shares.tolist()),
-        thresholds=tuple(spikes.thresholds.tolist()),
+        n_spikes=count.n_spikes,
+        most_spikes=count.most_spikes,
+        shares=tuple(count.shares.tolist()),
+        thresholds=tuple(count.thresholds.tolist()),
     )
 
 

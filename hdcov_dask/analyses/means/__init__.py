@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from hdcov_dask.analyses.collect import collect
+from hdcov_dask.analyses.components.spikes import spikes_of
 from hdcov_dask.analyses.means.results import MeanTestResult, PairwiseTest, PairwiseTests
 from hdcov_dask.analyses.resampling import Seed, generator
 from hdcov_dask.analyses.results import Study
@@ -19,7 +20,7 @@ from hdcov_dask.core.types import Floats, Mask
 from hdcov_dask.maths import permutation, two_sample
 from hdcov_dask.maths.components import ROUNDING, dual_eigenpairs
 from hdcov_dask.maths.nulls import normal_tail
-from hdcov_dask.maths.spikes import find_spikes, most_spikes
+from hdcov_dask.maths.spikes import cross_data_count, most_spikes
 from hdcov_dask.readers import is_data
 from hdcov_dask.summary import Summary, is_saved_summary, uncentred_gram
 
@@ -91,8 +92,9 @@ def mean_test(
         samples, or ``"zero"``, the published form, which nearly always rejects unless the common
         mean is near zero.
     n_spikes
-        The number of strong spikes to remove, estimated by default. ``aoshima_yata`` also takes
-        one for each group: a mapping by label, or a pair in order of first appearance.
+        The number of strong spikes to remove: by default that of `count_spikes`, and for
+        ``aoshima_yata`` the published count of each group. That method also takes one number
+        for each group: a mapping by label, or a pair in order of first appearance.
     n_resamples
         The number of permutations. If there are no more than this, each is used once.
     rng
@@ -287,7 +289,9 @@ def _permutation_test(
     """Test by relabelling the samples."""
     if n_spikes is not None:
         _check_spikes(n_spikes, pair.summary.n_samples, "the two groups")
-    found = permutation.permutation_test(pair.gram, pair.first, n_spikes, n_resamples, rng)
+    spikes = spikes_of(pair.summary)
+    views = spikes.views(spikes.count.n_spikes if n_spikes is None else n_spikes)
+    found = permutation.permutation_test(views, pair.first, n_resamples, rng)
     observed = found.null[0].tolist()
     return _result(
         pair,
@@ -344,7 +348,7 @@ def _spiked_group(
 ) -> two_sample.SpikedGroup:
     own = gram[np.ix_(members, members)]
     if n_spikes is None:
-        n_spikes = find_spikes(own).n_spikes
+        n_spikes = cross_data_count(own).n_spikes
     _check_spikes(n_spikes, len(own), f"group {str(name)!r}")
     dual = dual_eigenpairs(own)
     if n_spikes > (available := np.count_nonzero(dual.reduced)):
