@@ -1,4 +1,4 @@
-"""Size and power of the mean tests, false splits of the clustering, and the bias of eigenvalues.
+"""Size and power of the mean tests, and the bias of eigenvalues.
 
     python -m benchmarks.spiked_validation [--study NAME] [--runs N]
 
@@ -19,7 +19,6 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
-from sklearn.metrics import adjusted_rand_score
 from threadpoolctl import threadpool_limits
 
 import hdcov_dask as hd
@@ -27,6 +26,7 @@ from hdcov_dask.analyses.components import METHODS
 from hdcov_dask.core.types import Floats
 
 Row: TypeAlias = dict[str, str]
+Studies: TypeAlias = Mapping[str, tuple[Callable[[Any, int, Generator], Row], Mapping[str, Any]]]
 
 REFERENCE = os.environ.get("HDCOV_REFERENCE", "")
 TESTS: dict[str, dict[str, Any]] = {
@@ -107,13 +107,6 @@ SHIFTS = {
         Population(45, (100_000,), mean=20 * SPREAD),
     ),
 }
-SINGLE_POPULATIONS = {
-    "40 samples, no spikes": Population(40, ()),
-    "40 samples, spikes 100 and 32": Population(40),
-    "40 samples, one spike of 10,000": Population(40, (10_000,)),
-    "8 samples, spikes 100 and 32": Population(8),
-    "40 samples, multivariate t, 5 degrees of freedom": Population(40, dof=5),
-}
 SHAPES = {
     f"{size} x {n_features:,}": Population(size, (400, 100), n_features)
     for size, n_features in [(15, 1000), (50, 1000), (50, 5000)]
@@ -153,22 +146,22 @@ def power_formula(spike: float, runs: int, rng: Generator) -> Row:
     return rates([{"power(3)": r.power(3), "rejected": r.pvalue <= 0.05} for r in results])
 
 
-def expression(name: str, runs: int, rng: Generator) -> Row:
-    """Compare random halves of the larger class, and cluster all samples."""
-    table = pd.read_csv(Path(REFERENCE, "data", f"{name}.csv.gz"), index_col="sample")
+def read_expression(name: str) -> tuple[Floats, "pd.Series[str]"]:
+    """Return a real data set, with samples as rows, and their classes."""
+    folder = Path(REFERENCE, "data")
+    if name == "all":
+        table = pd.read_csv(folder / "all.tsv.gz", sep="\t", index_col=0)
+        return table.to_numpy().T, pd.read_csv(folder / "all_samples.csv")["lineage"]
+    table = pd.read_csv(folder / f"{name}.csv.gz", index_col="sample")
     classes = table.pop("group")
-    x = table[classes == classes.mode()[0]].to_numpy()
-    halves = [mean_tests(rng.permutation(x), len(x) // 2, rng) for _ in range(runs)]
-    found = hd.cluster(summary_of(table.to_numpy()), rng=rng)
-    agreement = adjusted_rand_score(classes, found.labels)
-    return rates(halves) | {"clusters": str(found.n_clusters), "adjusted Rand": f"{agreement:.2f}"}
+    return table.to_numpy(), classes
 
 
-def false_splits(population: Population, runs: int, rng: Generator) -> Row:
-    summaries = (summary_of(population.draw(rng)) for _ in range(runs))
-    # The first test alone decides whether there is a split, and is exact with 199 draws.
-    splits = (hd.cluster(summary, 2, n_resamples=199, rng=rng).splits[0] for summary in summaries)
-    return rates([{"split": split.pvalue <= split.threshold} for split in splits])
+def expression(name: str, runs: int, rng: Generator) -> Row:
+    """Compare random halves of the larger class."""
+    x, classes = read_expression(name)
+    x = x[classes == classes.mode()[0]]
+    return rates([mean_tests(rng.permutation(x), len(x) // 2, rng) for _ in range(runs)])
 
 
 def eigenvalues(population: Population, runs: int, rng: Generator) -> Row:
@@ -177,52 +170,41 @@ def eigenvalues(population: Population, runs: int, rng: Generator) -> Row:
     for method in METHODS:
         found = [hd.pca(summary, 2, method=method).eigenvalues.values for summary in summaries]
         row[method] = "{:.0f}, {:.0f}".format(*np.mean(found, axis=0))
-    counts = [hd.count_spikes(summary) for summary in summaries]
-    return row | rates([{"2 spikes counted": k == 2, "more": k > 2} for k in counts])
+    return row
 
 
-def false_spikes(n_features: int, runs: int, rng: Generator) -> Row:
-    def counts_one(size: int) -> bool:
-        return hd.count_spikes(summary_of(Population(size, (), n_features).draw(rng))) > 0
-
-    sizes = (16, 20, 24, 30, 36, 40, 50)
-    return rates([{f"N = {size}": counts_one(size) for size in sizes} for _ in range(runs)])
-
-
-STUDIES: dict[str, tuple[Callable[[Any, int, Generator], Row], Mapping[str, Any]]] = {
+STUDIES: Studies = {
     "size": (rejections, ONE_DISTRIBUTION | TWO_DISTRIBUTIONS),
     "power": (rejections, SHIFTS),
     "formula": (power_formula, {f"spike of {spike:,}": spike for spike in (40, 400, 4000)}),
     "expression": (expression, {name: name for name in ("colon", "leukemia") if REFERENCE}),
-    "splits": (false_splits, SINGLE_POPULATIONS),
     "eigenvalues": (eigenvalues, SHAPES),
-    "spikes": (false_spikes, {"noise in 1,000 features": 1000}),
 }
 
 
-def measure(study: str, setting: str, runs: int) -> Row:
+def measure(studies: Studies, study: str, setting: str, runs: int) -> Row:
     """Return one row of a table, seeded by its name."""
-    simulate, settings = STUDIES[study]
+    simulate, settings = studies[study]
     rng = np.random.default_rng([*f"{study}: {setting}".encode()])
     with threadpool_limits(1):  # threads only slow such small matrices down
         return {"Setting": setting} | simulate(settings[setting], runs, rng)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--study", choices=STUDIES, action="append")
+def main(studies: Studies, description: str | None) -> None:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--study", choices=studies, action="append")
     parser.add_argument("--runs", type=int, default=2000)
     options = parser.parse_args()
     if not REFERENCE:
         print("The expression data is left out: HDCOV_REFERENCE does not name its folder.")
-    for study in options.study or STUDIES:
+    for study in options.study or studies:
         print(f"\n{study}, {options.runs:,} runs\n")
-        for number, setting in enumerate(STUDIES[study][1]):
-            row = measure(study, setting, options.runs)
+        for number, setting in enumerate(studies[study][1]):
+            row = measure(studies, study, setting, options.runs)
             header = [] if number else [list(row), ["---"] * len(row)]
             for cells in [*header, list(row.values())]:
                 print(f"| {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    main(STUDIES, __doc__)
