@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 from scipy import linalg
+from scipy.spatial.distance import cdist
 
 
 def draw(rng, n_samples, n_features, spikes=()):
@@ -106,6 +107,26 @@ def aoshima_yata(x, y, counts):
         leading = eigenpairs(group)[1][:k]
         covariances.append(np.cov(group.T) @ (np.eye(group.shape[1]) - leading.T @ leading))
     return within - 2 * means[0] @ means[1], _null_variance(squares, covariances, [len(x), len(y)])
+
+
+def leading_share(x):
+    """Return the largest eigenvalue's share in step 2 of the count in docs/methods.md."""
+    n, third_nearest = len(x), np.sort(cdist(x, x, "sqeuclidean"))[:, 3]
+    levels = third_nearest - np.median(third_nearest) / 2
+    scales = np.maximum(1, levels / (1.5 * np.median(levels))) ** -0.5
+    rows, columns = np.nonzero(~np.eye(n, dtype=bool))
+    both = scales[rows] * scales[columns]
+    design = (np.eye(n)[rows] + np.eye(n)[columns]) * both[:, None]
+    products, left = np.sum(x[rows] * x[columns], axis=1) * both, np.zeros((n, n))
+    left[rows, columns] = products - design @ np.linalg.lstsq(design, products)[0]
+    values = np.linalg.eigvalsh(left)
+    return values[-1] ** 2 / np.sum(values**2)
+
+
+def share_between(x, side, k):
+    """Return R^2 of the sides of a cut, regressed on the first k principal components."""
+    scores, centred = (x - x.mean(axis=0)) @ eigenpairs(x)[1][:k].T, side - np.mean(side)
+    return 1 - np.linalg.lstsq(scores, centred)[1].item() / (centred @ centred)
 
 
 def _centred_products(pooled):

@@ -3,9 +3,11 @@
 import numpy as np
 
 from hdcov_dask.core.design import MIN_SAMPLES
-from hdcov_dask.core.types import Floats
+from hdcov_dask.core.types import Floats, Mask
 
 _ROWS_AT_ONCE = 128
+_GROSS = 100
+"""A gross outlier's squared distance is at least this multiple of any ordinary sample's."""
 
 
 def smallest_group(n_samples: int) -> int:
@@ -27,3 +29,20 @@ def group_distances(gram: Floats) -> Floats:
     return np.concatenate(
         [np.partition(squared_distances(gram, rows), last)[:, last].copy() for rows in blocks]
     )
+
+
+def gross_outliers(gram: Floats) -> Mask:
+    """Find a minority of samples that lie ten times as far from any group as all the others do.
+
+    Heavy tails leave wide gaps by chance, so the more the others differ, the wider it must be.
+    """
+    distances = group_distances(gram)
+    # Samples that are identical, to rounding, have no distance to compare with.
+    ordered = np.sort(distances[distances > 1e-12 * gram.diagonal()])
+    if not ordered.size:
+        return np.zeros(len(gram), dtype=bool)
+    logs, half = np.log(ordered), len(ordered) // 2
+    is_wide = np.diff(logs) >= np.log(_GROSS) + 3 * (logs[:-1] - logs[half // 3])
+    least = ordered[half + 1 :][is_wide[half:]].min(initial=np.inf)
+    gross: Mask = distances >= least
+    return gross

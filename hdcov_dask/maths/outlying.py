@@ -113,8 +113,9 @@ def isolation_pvalue(dual: Dual, sample: int) -> float:
     is that of a weighted sum of chi-squares at zero, here by Barndorff-Nielsen's saddlepoint.
     """
     ridge = max(float(np.median(dual.values)), _TIE * dual.values[0])
-    inverses, squares = ridge / (dual.values + ridge), dual.vectors[sample] ** 2
-    weights = np.average(inverses, weights=squares) - inverses
+    inverses, n = ridge / (dual.values + ridge), len(dual.vectors)
+    # Beyond the rank the vectors may hold the ones, so count what the others leave of |u|^2.
+    weights = 1 - (1 - inverses) @ dual.vectors[sample] ** 2 * n / (n - 1) - inverses
     if weights.sum() > -_TIE * np.abs(weights).sum() - ROUNDING:
         return 1.0
     if weights.max() <= ROUNDING:

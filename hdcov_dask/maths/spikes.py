@@ -69,7 +69,11 @@ class Spikes:
 
     def noise_levels(self) -> Floats:
         """Estimate the squared length of the part of each sample that no spike explains."""
-        return _noise_levels(self.scaled(), self.fits[-1])
+        n, scores = len(self.gram), self.fits[-1]
+        left = self.scaled().diagonal() - np.vecdot(scores, scores)
+        # Centring leaves each sample (N - 2) / N of its level, and some of all.
+        levels: Floats = (left - left.sum() / (n * (n - 1))) * n / (n - 2)
+        return levels
 
     def levelled(self) -> Floats:
         """Return the centred matrix as it would be if all samples were equally noisy.
@@ -163,8 +167,7 @@ def _fit_one_more(whole: Floats, scores: Floats) -> Floats:
     Taking off k eigencomponents once is not enough. The spikes have lost their diagonal, so about
     1 / N of them would stay, and that outweighs the noise once they pass N sqrt(p). Each further
     step fills the diagonal in from the last fit, until it gains less than the noise of a few
-    entries. The rank grows by one at a time, lest what stays
-    of a huge spike be taken for the next.
+    entries. The rank grows by one at a time, lest what stays of a huge spike be taken for the next.
     """
     rank, fit = scores.shape[1] + 1, scores @ scores.T
     rest = whole - u_centre(fit)
@@ -182,13 +185,6 @@ def _rest(whole: Floats, scores: Floats) -> Floats:
     rest = whole - u_centre(scores @ scores.T)
     # Whatever is scaled by the rest would blow rounding error up into a finding.
     return rest if np.linalg.norm(rest) > ROUNDING else np.zeros_like(rest)
-
-
-def _noise_levels(scaled: Floats, scores: Floats) -> Floats:
-    """Undo the centring, which leaves each sample (N - 2) / N of its level and some of all."""
-    n, left = len(scaled), scaled.diagonal() - np.vecdot(scores, scores)
-    levels: Floats = (left - left.sum() / (n * (n - 1))) * n / (n - 2)
-    return levels
 
 
 def _in_units(gram: Floats) -> Floats:

@@ -11,7 +11,7 @@ from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import listing
 from hdcov_dask.core.samples import label_text
 from hdcov_dask.core.types import Floats, Ints
-from hdcov_dask.maths import independence
+from hdcov_dask.maths import independence, neighbours
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +39,9 @@ class Audit:
     duplicates
         Pairs of names of identical samples.
     huge
-        Names of samples with values so large that rounding hides how others differ.
+        Names of samples with values far beyond those of the others.
+    swamped
+        Whether they are so large that rounding hides how the others differ.
     serial_correlation
         The correlation of neighbouring samples where it is beyond chance, and otherwise None.
     """
@@ -55,6 +57,7 @@ class Audit:
     weighted: bool = False
     duplicates: tuple[tuple[str, str], ...] = ()
     huge: tuple[str, ...] = ()
+    swamped: bool = False
     serial_correlation: float | None = None
 
     @property
@@ -94,10 +97,17 @@ class Audit:
                 "independent samples and will reject too readily: keep one of each."
             )
         if self.huge:
+            whose = "Samples {} have" if self.huge[1:] else "Sample {} has"
+            effect = (
+                "and rounding hides how those differ, if they do"
+                if self.swamped
+                else "which will dominate the results"
+            )
             doubts.append(
-                f"Sample {listing(self.huge)} has values so large that rounding hides how other "
-                "samples differ, if they do. If that is a code for what is missing, pass it as "
-                "missing_value (--missing-value); otherwise use drop_samples (--drop-samples)."
+                f"{whose.format(listing(self.huge))} values far beyond those of the other "
+                f"samples, {effect}. If the values are a code for what is missing, pass it as "
+                "missing_value (--missing-value). Leave out a bad sample, or a column of "
+                "annotations, with drop_samples (--drop-samples)."
             )
         if self.serial_correlation is not None:
             doubts.append(
@@ -137,7 +147,7 @@ def join_audits(left: Audit, right: Audit) -> Audit:
         n_repeated_parts=left.n_repeated_parts + right.n_repeated_parts,
         standardized=left.standardized or right.standardized,
         weighted=left.weighted or right.weighted,
-        huge=tuple(dict.fromkeys(left.huge + right.huge)),
+        swamped=left.swamped or right.swamped,
     )
 
 
@@ -148,15 +158,18 @@ def judge_samples(
     design: Design | None,
     usual_distance: float | None = None,
 ) -> Audit:
-    """Record what the Gram matrix says of the samples' independence.
+    """Record what the Gram matrix says of the samples: too like each other, or too unlike.
 
     `usual_distance` is the squared distance that features of the typical size give two samples.
     """
-    names, pairs, huge = samples.to_numpy(), independence.duplicates(gram), audit.huge
-    if pairs and (huge or independence.is_swamped(gram, pairs, usual_distance)):
-        norms = gram.diagonal()
-        is_largest = norms >= min(4 * norms.min(), norms.max())
-        pairs, huge = [], tuple(map(label_text, names[is_largest]))
+    names, pairs, norms = samples.to_numpy(), independence.duplicates(gram), gram.diagonal()
+    swamped = bool(pairs) and (
+        audit.swamped or independence.is_swamped(gram, pairs, usual_distance)
+    )
+    if swamped:  # the distances between ordinary samples are lost, but those from the mean are not
+        pairs, is_huge = [], norms >= min(4 * norms.min(), norms.max())
+    else:
+        is_huge = neighbours.gross_outliers(gram)
     design = design or Design.one_group(len(gram))
     correlation = independence.serial_correlation(gram, design)
     if correlation is None and (order := _series_by_series(samples)) is not None:
@@ -164,7 +177,8 @@ def judge_samples(
     return replace(
         audit,
         duplicates=tuple((label_text(names[i]), label_text(names[j])) for i, j in pairs),
-        huge=huge,
+        huge=tuple(map(label_text, names[is_huge])),
+        swamped=swamped,
         serial_correlation=correlation,
     )
 

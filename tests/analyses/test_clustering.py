@@ -1,6 +1,7 @@
 """Clusters, and the distances between samples."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score, silhouette_score
 
 import hdcov_dask as hd
+from benchmarks.spiked_samples import Setting, is_split
 from tests import naive_spiked as naive
 
 
@@ -52,14 +54,69 @@ def test_leukemia(expression):
     assert adjusted_rand_score(data["group"], hd.cluster(data, rng=0).labels) >= 0.8
 
 
-def test_a_split_is_two_means_on_the_noise_reduced_scores(rng):
+def test_a_split_without_evidence_is_two_means_on_the_noise_reduced_scores(rng):
     x = naive.draw(rng, 30, 60, [40, 20])
     result, (values, _, duals) = hd.cluster(x, 2, rng=rng), naive.noise_reduction(x, 5)
     scores, labels = duals.T * np.sqrt(values), result.labels.values
     centres = [scores[labels == side].mean(axis=0) for side in (0, 1)]
     peer = KMeans(2, init=np.array(centres), n_init=1).fit(scores)
+    assert result.splits[0].pvalue > 0.05
     assert_array_equal(peer.labels_, labels)
-    assert_allclose(result.splits[0].statistic, 1 - peer.inertia_ / np.sum(scores**2))
+
+
+def test_the_statistic_is_the_share_between_the_sides_in_the_strong_components(rng):
+    x, labels = naive.draw(rng, 40, 600, [600, 300]), np.arange(40) % 2
+    x[:, 2] += 16 * labels
+    (split,) = hd.cluster(x, rng=rng).splits
+    assert_allclose(split.statistic, naive.share_between(x, labels, 3))
+
+
+AWKWARD = {
+    "spikes": Setting((400, 100)),
+    "t(5)": Setting(dof=5),
+    "t(5) with spikes": Setting((400, 100), dof=5),
+    "a noisy sample": Setting(noisy=(3,)),
+}
+
+
+@pytest.mark.parametrize("n_features", [10**3, 10**7])
+@pytest.mark.parametrize("kind", AWKWARD)
+def test_one_awkward_population_is_seldom_split(rng, kind, n_features):
+    setting = replace(AWKWARD[kind], n_features=n_features)
+    # With 300 runs a rate of 5% has a standard error of 1.3%.
+    assert np.mean([is_split(setting.draw(24, rng), rng) for _ in range(300)]) <= 0.08
+
+
+@pytest.mark.parametrize("n_features", [10**3, 10**7])
+@pytest.mark.parametrize(
+    "nuisance",
+    [{"noisy": (3,)}, {"dof": 5}, {"spikes": (600, 300)}, {"spikes": (64, 64)}],
+    ids=["a noisy sample", "t(5)", "stronger spikes", "across components"],
+)
+def test_clear_clusters_are_not_hidden(rng, nuisance, n_features):
+    setting = Setting(n_features=n_features, sizes=(20,), distance=256, **nuisance)
+    found = (hd.cluster(setting.draw(40, rng), n_resamples=199, rng=rng) for _ in range(20))
+    assert np.mean([adjusted_rand_score(setting.labels(40), r.labels) for r in found]) > 0.9
+
+
+def test_a_false_split_does_not_cascade(rng):
+    """The halves of a Gaussian population are skewed, which 500 samples would show."""
+    for _ in range(3):
+        result = hd.cluster(Setting((400,)).draw(1000, rng), 3, n_resamples=99, rng=rng)
+        assert result.splits[1].pvalue > 0.5
+
+
+def test_clusters_in_a_row_are_all_found(rng):
+    x, labels = naive.draw(rng, 60, 1000), np.arange(60) % 3
+    x[:, 0] += 20 * labels
+    assert adjusted_rand_score(labels, hd.cluster(x, rng=rng).labels) == 1
+
+
+def test_a_few_distant_samples_are_a_cluster_only_on_request(rng):
+    x = naive.draw(rng, 30, 1000)
+    x[:2] += 1
+    assert hd.cluster(x, rng=rng).n_clusters == 1
+    assert hd.cluster(x, 2, rng=rng).sizes == (2, 28)
 
 
 def test_splits_describe_the_tree(rng):
@@ -117,7 +174,7 @@ def test_equidistant_samples_are_one_cluster():
 
 
 def test_a_close_case_gets_more_draws(rng):
-    summary = hd.summarize(naive.draw(rng, 12, 100))
+    summary = hd.summarize(naive.draw(rng, 24, 100))
     (precise,) = hd.cluster(summary, 2, n_resamples=20_000, rng=rng).splits
     (close,) = hd.cluster(summary, 2, alpha=precise.pvalue, rng=rng).splits
     (clear,) = hd.cluster(summary, 2, alpha=precise.pvalue / 5, rng=rng).splits

@@ -1,4 +1,4 @@
-"""The warnings about samples that are not independent."""
+"""The warnings about samples that are not independent, or grossly unlike the rest."""
 
 import numpy as np
 import pytest
@@ -7,6 +7,7 @@ import xarray as xr
 import hdcov_dask as hd
 from hdcov_dask.core.design import Design
 from hdcov_dask.maths.independence import duplicates, serial_correlation
+from hdcov_dask.maths.neighbours import gross_outliers
 from tests.inputs import field, gram_of, noise
 
 
@@ -116,6 +117,7 @@ def test_huge_values_make_no_duplicates(value, places):
         summary.select(range(7)),
     ):
         assert derived.audit.duplicates == ()
+        assert "2" in derived.audit.huge
 
 
 def test_what_a_huge_value_has_swamped_cannot_be_selected():
@@ -125,3 +127,64 @@ def test_what_a_huge_value_has_swamped_cannot_be_selected():
         summary = hd.summarize(x)
     with pytest.raises(hd.InputError, match="drop_samples"):
         summary.select(range(1, 8))
+
+
+@pytest.mark.parametrize("bad", [[2], [2, 5], [0, 2, 5]])
+@pytest.mark.parametrize("places", ["same", "different"])
+def test_gross_outliers_are_named_and_both_remedies_work(bad, places, tmp_path):
+    x = noise(8, 60)
+    x[bad, bad if places == "different" else 0] = -9999
+    with pytest.warns(hd.AssumptionWarning, match="'2'.*dominate.*missing_value.*drop_samples"):
+        summary = hd.summarize(x)
+    assert summary.audit.huge == tuple(map(str, bad))
+    summary.save(tmp_path / "summary")
+    assert hd.load_summary(tmp_path / "summary").audit == summary.audit
+    assert (summary + hd.summarize(noise(8, 60, seed=1))).audit.huge == summary.audit.huge
+    assert summary.select(np.setdiff1d(range(8), bad)).audit.warnings == ()
+    assert hd.summarize(x, drop_samples=bad).audit.warnings == ()
+    assert hd.summarize(x, missing_value=-9999, nan_policy="omit").audit.warnings == ()
+
+
+def test_a_gross_outlier_hides_no_duplicates():
+    x = noise(10, 60)
+    x[2, 0], x[7] = -9999, x[4]
+    with pytest.warns(hd.AssumptionWarning):
+        audit = hd.summarize(x).audit
+    assert (audit.huge, audit.swamped, audit.duplicates) == (("2",), False, (("4", "7"),))
+
+
+@pytest.mark.parametrize(
+    ("name", "sample"),
+    [("huge.nc", "2"), ("nines.nc", "2"), ("transcript_length.tsv", "transcript_length")],
+)
+def test_undeclared_codes_and_annotations_are_named(reference, name, sample):
+    with pytest.warns(hd.AssumptionWarning, match="missing_value.*drop_samples"):
+        assert hd.summarize(reference / "cases" / name).audit.huge == (sample,)
+
+
+ORDINARY = {
+    "one dominant spike": lambda rng, n: rng.normal(size=(n, 50)) * np.r_[1000, np.ones(49)],
+    "t(5) samples": lambda rng, n: rng.normal(size=(n, 50)) / rng.chisquare(5, (n, 1)) ** 0.5,
+    "t(3) features": lambda rng, n: rng.standard_t(3, (n, 50)),
+    "lognormal": lambda rng, n: rng.lognormal(0, 1.5, (n, 200)),
+    "a distant group": lambda rng, n: rng.normal(size=(n, 50)) + 1e3 * (np.arange(n) < 4)[:, None],
+    "mostly identical": lambda rng, n: rng.normal(size=(n, 50)) * (np.arange(n) < 2)[:, None],
+}
+
+
+@pytest.mark.parametrize("kind", ORDINARY)
+def test_ordinary_samples_are_not_gross(kind):
+    rng = np.random.default_rng(0)
+    for n in [8, 12, 30, 100] * 25:
+        assert not gross_outliers(gram_of(ORDINARY[kind](rng, n))).any()
+
+
+def test_real_samples_are_not_gross_until_one_holds_a_code(expression):
+    rng = np.random.default_rng(0)
+    for data in expression.values():
+        for n in [4, 6, 20, 60] * 5:
+            x = rng.choice(data.values, n, replace=False)
+            assert not gross_outliers(gram_of(x)).any()
+            assert not gross_outliers(gram_of(2**x)).any()
+            x[1, 0] = -9999
+            assert np.flatnonzero(gross_outliers(gram_of(x))).tolist() == [1]

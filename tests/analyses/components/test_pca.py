@@ -35,7 +35,7 @@ def test_expected_eigenvalues_and_spikes(name, expression, expected):
     for method in METHODS:
         found = hd.pca(summary, 5, method=method).eigenvalues
         assert_allclose(found, expected[name]["eigenvalues"][method], rtol=1e-8)
-    assert hd.count_spikes(summary) == expected[name]["n_spikes"]
+    assert hd.count_spikes(summary, method="aoshima_yata") == expected[name]["n_spikes"]
 
 
 def test_conventional_equals_scikit_learn(x):
@@ -93,20 +93,26 @@ def test_bias_reduced_scores_are_nearer_the_truth_than_projections():
 @pytest.mark.parametrize("spikes", [[], [300], [900, 300], [2000, 700, 250]])
 def test_spike_count_equals_the_rule_and_the_truth(spikes):
     x = naive.draw(np.random.default_rng(0), 81, 1000, spikes)
-    assert hd.count_spikes(x) == naive.count_spikes(x) == len(spikes)
+    assert hd.count_spikes(x, method="aoshima_yata") == naive.count_spikes(x) == len(spikes)
+    assert hd.count_spikes(x) == len(spikes)
 
 
 def test_spike_count_equals_the_rule_where_it_overcounts():
     rng = np.random.default_rng(0)
     for n in range(4, 20):
         x = naive.draw(rng, n, 50, [30])
-        assert hd.count_spikes(from_gram(x)) == naive.count_spikes(x)
+        assert hd.count_spikes(from_gram(x), method="aoshima_yata") == naive.count_spikes(x)
+
+
+def test_an_unknown_count_is_refused_before_reading():
+    with pytest.raises(hd.InputError, match="aoshima_yata"):
+        hd.count_spikes("absent.zarr", method="scree")
 
 
 def test_spike_evidence():
     x = naive.draw(np.random.default_rng(0), 60, 500, [400, 100])
     evidence = json.loads(json.dumps(spike_evidence(from_gram(x)).to_dict()))
-    assert_allclose(evidence["leading_share"], 1 - naive.psi(x, 2) / naive.psi(x, 1))
+    assert_allclose(evidence["leading_share"], naive.leading_share(x))
     assert np.greater(evidence["shares"], evidence["thresholds"]).tolist() == [True, True, False]
     assert (evidence["n_spikes"], evidence["most_spikes"]) == (2, 28)
 
@@ -195,7 +201,7 @@ def test_equidistant_samples_are_all_noise():
         hd.pca(summary, method="cross_data_matrix")
 
 
-@pytest.mark.parametrize("analysis", [hd.pca, hd.count_spikes, hd.cluster])
+@pytest.mark.parametrize("analysis", [hd.pca, hd.count_spikes, hd.cluster, hd.outliers])
 def test_identical_samples(analysis):
     with pytest.raises(hd.InputError, match=r"identical|constant"):
         analysis(np.tile(np.linspace(0, 1, 50), (8, 1)))

@@ -116,7 +116,7 @@ def test_removing_spikes_equals_dropping_their_features(rng, spreads):
     results = [compare(x[one], np.delete(x, one, axis=0), **options) for one in choices]
     expected = naive.permutation_statistics(noise, choices)
     error = [result.estimates["statistic_without_spikes"] for result in results] - expected
-    # The fit stops once a step gains under 1%, which is a step of sqrt(2%) of the noise.
+    # The fit stops once a step gains four entries' noise, which is well under 2% of all of it.
     assert error.std() < math.sqrt(0.02) * expected.std()
 
 
