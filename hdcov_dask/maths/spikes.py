@@ -95,12 +95,12 @@ def most_spikes(n_samples: int) -> int:
 
 def find_spikes(gram: Floats) -> Spikes:
     """Fit one spike after another, while the next stands out from both the rest and chance."""
-    n, scaled = len(gram), _in_units(gram)
+    n, unit = len(gram), gram.trace() or 1.0
     most = most_spikes(n) if n >= _FEWEST_SAMPLES else 0
-    whole, fits = u_centre(scaled), [np.zeros((n, 0))]
+    whole, fits = u_centre(_in_units(gram)), [np.zeros((n, 0))]
     shares, thresholds = [], []
     for k in itertools.count(1):
-        distances = group_distances(scaled - fits[-1] @ fits[-1].T)
+        distances = group_distances(gram / unit - fits[-1] @ fits[-1].T)
         shares.append(_leading_share(_rest(whole, fits[-1]), distances))
         thresholds.append(max(_strong_share(k, n - 1), _chance_share(n - 1)))
         if k > most or shares[-1] < thresholds[-1]:
@@ -148,15 +148,16 @@ def _leading_share(rest: Floats, distances: Floats) -> float:
     levels = distances - np.median(distances) / 2  # the other half is the neighbour's noise
     if (usual := _NOISIEST * np.median(levels)) > ROUNDING:
         rest = _weighted(rest, usual / np.maximum(levels, usual))
-    (value,), _ = leading_eigenpairs(rest / np.linalg.norm(rest), 1)
-    return float(value**2)
+    (value,), _ = leading_eigenpairs(rest, 1)
+    return float((value / np.linalg.norm(rest)) ** 2)
 
 
 def _weighted(view: Floats, weights: Floats) -> Floats:
     """U-centre a view anew by weighted least squares, and scale it by the weights' roots."""
     sums, counts = view @ weights, weights.sum() - 2 * weights
     shifts = (sums - (weights / counts) @ sums / (1 + np.sum(weights / counts))) / counts
-    scaled: Floats = (view - shifts - shifts[:, None]) * np.sqrt(np.outer(weights, weights))
+    scaled: Floats = view - np.add.outer(shifts, shifts)
+    scaled *= np.outer(np.sqrt(weights), np.sqrt(weights))
     np.fill_diagonal(scaled, 0)
     return scaled
 
@@ -169,13 +170,12 @@ def _fit_one_more(whole: Floats, scores: Floats) -> Floats:
     step fills the diagonal in from the last fit, until it gains less than the noise of a few
     entries. The rank grows by one at a time, lest what stays of a huge spike be taken for the next.
     """
-    rank, fit = scores.shape[1] + 1, scores @ scores.T
-    rest = whole - u_centre(fit)
+    rank, rest = scores.shape[1] + 1, _rest(whole, scores)
     for _ in range(_MOST_STEPS):
-        values, vectors = leading_eigenpairs(fit + rest, rank)
+        before = np.linalg.norm(rest)
+        values, vectors = leading_eigenpairs(scores @ scores.T + rest, rank)
         scores = vectors * np.sqrt(np.maximum(values, 0))
-        fit = scores @ scores.T
-        before, rest = np.linalg.norm(rest), whole - u_centre(fit)
+        rest = _rest(whole, scores)
         if before**2 - np.linalg.norm(rest) ** 2 <= (2 * product_deviation(rest)) ** 2:
             break
     return scores
