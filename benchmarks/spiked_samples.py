@@ -27,6 +27,7 @@ from benchmarks.spiked_validation import (
     summary_of,
 )
 from hdcov_dask.core.types import Floats, Ints
+from hdcov_dask.maths.neighbours import gross_outliers
 from hdcov_dask.maths.nulls import draw_grams
 
 
@@ -119,6 +120,15 @@ GROUPS = {
     for size in (4, 6)
     for distance in (200, 4000)
 }
+GROSS: dict[str, Callable[[Generator, tuple[int, int]], Floats]] = {
+    "one spike of 1,000,000": lambda rng, shape: rng.normal(size=shape) * [1000, *[1] * 99],
+    "t(3) features": lambda rng, shape: rng.standard_t(3, shape),
+    "multivariate t(3)": lambda rng, shape: (
+        rng.normal(size=shape) / np.sqrt(rng.chisquare(3, (shape[0], 1)))
+    ),
+    "lognormal features, sigma = 2": lambda rng, shape: rng.lognormal(0, 2, shape),
+    "Cauchy features": lambda rng, shape: rng.standard_cauchy(shape),
+}
 
 
 def by_size(
@@ -182,6 +192,15 @@ def outliers_found(setting: Setting, runs: int, rng: Generator) -> Row:
     return by_size(flags_all_planted, (6, 10, 20, 60), setting, runs // 4, rng)
 
 
+def gross(draw: Callable[[Generator, tuple[int, int]], Floats], runs: int, rng: Generator) -> Row:
+    """Tell how often the audit would name a sample of 100 features."""
+
+    def warns(n: int) -> bool:
+        return bool(gross_outliers(summary_of(draw(rng, (n, 100))).gram).any())
+
+    return rates([{f"N = {n}": warns(n) for n in (4, 6, 10, 20, 60)} for _ in range(runs)])
+
+
 def real(name: str, runs: int, rng: Generator) -> Row:
     """Analyse the data, and 20 of its samples of which one has its features shuffled."""
     x, classes = read_expression(name)
@@ -241,6 +260,7 @@ STUDIES: Studies = {
     "flags": (partial(by_size, flags_any, (6, 10, 20, 60)), GAUSSIAN | {"t(5)": Setting(dof=5)}),
     "groups": (partial(by_size, flags_any, (20, 60)), GROUPS),
     "outliers": (outliers_found, OUTLIERS),
+    "gross": (gross, GROSS),
     "real": (real, REAL),
     "shuffled": (shuffled, REAL),
 }
