@@ -93,11 +93,12 @@ def test_findings_come_first_and_do_not_call_a_hypothesis_true(noise):
     assert max(map(len, str(report).splitlines())) <= 80
 
 
-@pytest.mark.parametrize(("n_samples", "words"), [(16, "No reliable"), (60, "No strong")])
-def test_noise_is_not_said_to_have_spikes(n_samples, words):
+@pytest.mark.parametrize("n_samples", [12, 16, 60])
+def test_noise_is_not_said_to_have_spikes(n_samples):
     report = hd.report(simulated(n_samples, 800), rng=0)
-    assert bool(report.spikes.n_spikes) == (n_samples == 16)
-    assert f"{words} spike was found" in prose(report)
+    assert report.spikes.n_spikes == 0
+    assert "No strong spike was found" in prose(report)
+    assert ("often too low" in prose(report)) == (n_samples < 15)
     assert "hdcov pca" not in prose(report)
 
 
