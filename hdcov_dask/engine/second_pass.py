@@ -39,6 +39,7 @@ from hdcov_dask.matrix.grids import on_grids
 from hdcov_dask.matrix.joining import stacked
 from hdcov_dask.readers import open_alike, open_matrix
 from hdcov_dask.summary import Summary
+from hdcov_dask.summary.terms import MOMENTS
 
 
 def by_feature(matrix: Matrix, kernel: Callable[[Panel], Floats], n_maps: int) -> list[da.Array]:
@@ -151,7 +152,7 @@ def _check_sums(summary: Summary, basics: Basics, rows: Ints) -> None:
     # matrix from elsewhere even in its sums), or beside samples that were then left out.
     offset, spread = basics.origin.squared_norm, summary.gram.diagonal().mean()
     single = 1e-7 * np.sqrt(offset * spread) if summary._options else 1e-6 * (offset + spread)
-    largest_trace = len(basics.gram) * np.sqrt(summary.n_features * basics.moments.sums[0])
+    largest_trace = len(basics.gram) * np.sqrt(summary.n_features * basics.terms[MOMENTS].sums[0])
     rounding = np.linalg.norm(probes) * (single + 1e-15 * largest_trace)
     if not error <= 1e-6 + np.nan_to_num(rounding / size, posinf=0):
         raise InputError(
