@@ -10,7 +10,8 @@ from urllib.parse import unquote
 
 # A password may hold slashes, as AWS keys do; a port and then a path is not one.
 _USER = re.compile(r"(?<=://)([^\s/]*|[^\s/:]*:(?!\d+/)[^\s?]*)@")
-_QUERY = re.compile(r"(://[^\s?]*)\?([^\s'\"]*[^\s'\".,:;)])")
+# In a glob, a question mark stands for a character.
+_QUERY = re.compile(r"(://[^\s?]*)\?(?![\w?*-]*\.\w{2,7}\b(?!\S*=))([^\s'\"]*[^\s'\".,:;)])")
 _REFUSALS = (400, 401, 403, 404)
 
 

@@ -76,7 +76,7 @@ def test_a_gridded_component_is_a_map_with_latitude_upright(field, ax):
 
 
 def test_a_component_of_one_variable_is_a_line(field, data, ax):
-    both = xr.Dataset({"sst": field, "wind": (("time", "station"), data.values)})
+    both = xr.Dataset({"sst": field, "wind": (("time", "station"), 2 * data.values)})
     result = hd.pca(hd.summarize(both, variable=["sst", "wind"]), 2)
     (line,) = result.plot_component(1, ax, variable="wind").lines
     assert_allclose(line.get_ydata(), result.components["wind"][0])

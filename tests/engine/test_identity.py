@@ -3,6 +3,7 @@
 import itertools
 import logging
 import shutil
+from functools import partial
 
 import dask
 import dask.array as da
@@ -115,19 +116,20 @@ def test_a_checkpoint_takes_the_same_values_and_no_others(form, tmp_path, slabs)
 def test_a_checkpoint_follows_data_that_is_moved_or_copied(form, tmp_path, slabs, caplog):
     (old := tmp_path / "old").mkdir()
     name, folder = FORMS[form](X, old).name, tmp_path / "checkpoint"
-    first = hd.summarize(old / name, checkpoint=folder)
+    summarize = partial(hd.summarize, checkpoint=folder, groups=np.arange(N) % 2)
+    first = summarize(old / name)
     slabs.clear()
     moved = old.rename(tmp_path / "moved")
-    np.testing.assert_array_equal(hd.summarize(moved / name, checkpoint=folder).gram, first.gram)
+    np.testing.assert_array_equal(summarize(moved / name).gram, first.gram)
     assert not slabs
 
     copy = shutil.copytree(moved, tmp_path / "copy", copy_function=shutil.copy)
     with caplog.at_level(logging.INFO, "hdcov_dask"):
-        np.testing.assert_array_equal(hd.summarize(copy / name, checkpoint=folder).gram, first.gram)
+        np.testing.assert_array_equal(summarize(copy / name).gram, first.gram)
     assert {*slabs} == {"checked"}
     assert "Continuing from the checkpoint" in caplog.text
     slabs.clear()
-    hd.summarize(copy / name, checkpoint=folder)
+    summarize(copy / name)
     assert not slabs
 
 
@@ -282,6 +284,17 @@ def test_features_are_known_through_sums_selections_scalings_and_files(tmp_path)
     ]:
         with pytest.raises(hd.InputError, match="same features"):
             left + right
+
+
+def test_rare_variants_in_other_samples_are_other_features():
+    parts = np.split(np.eye(63, dtype="i1")[:, :60], 20, axis=1)
+    with pytest.warns(hd.AssumptionWarning):  # of the samples without any variant
+        whole, each = (
+            hd.summarize(parts, sample_dim=0),
+            [hd.summarize(x, sample_dim=0) for x in parts],
+        )
+    assert whole.audit.n_repeated_parts == 0
+    np.testing.assert_allclose(sum(each).gram, whole.gram, atol=1e-12)
 
 
 def test_a_part_that_is_given_twice_warns(tmp_path):

@@ -80,14 +80,15 @@ def fingerprint(panel: Floats, means: Floats, squares: Floats, scale: Floats) ->
     The hash is of a feature as it is stored, and the sums are of whole numbers below 2^21. So they
     are exact, whatever the chunks, the order of the features, the weights or the processor.
     """
-    n, sums = len(panel), np.zeros(5)
-    first, middle, last = panel[0], panel[n // 2], panel[n - 1]
-    bits = (
-        means.view(np.uint64), squares.view(np.uint64),
-        first.view(np.uint64), middle.view(np.uint64), last.view(np.uint64),
-    )  # fmt: skip
+    (n, width), sums = panel.shape, np.zeros(5)
+    pattern = np.zeros(width)  # tells features that have the same values in other samples
+    for i in range(0, n - 1, 2):
+        upper, lower, one, other = panel[i], panel[i + 1], np.sqrt(i + 2.0), np.sqrt(i + 3.0)
+        for f in range(width):
+            pattern[f] += one * upper[f] + other * lower[f]
+    bits = means.view(np.uint64), squares.view(np.uint64), pattern.view(np.uint64)
     scaled = (squares * scale * scale).view(np.uint64)
-    for f in range(len(squares)):
+    for f in range(width):
         if squares[f] > 0 and scale[f] > 0:
             mixed = np.uint64(0)
             for row in bits:

@@ -22,6 +22,7 @@ from hdcov_dask.engine.schedule.local import Advance, Step
 from hdcov_dask.engine.schedule.staging import StagedSource
 from hdcov_dask.engine.schedule.tasks import Partial, merge
 from hdcov_dask.matrix.boxes import size_of
+from hdcov_dask.summary.terms import MOMENTS, U_SCALES
 
 _log = logging.getLogger("hdcov_dask")
 
@@ -65,7 +66,8 @@ def _gives_the_same_sums(job: Job, n_batches: int, saved: Partial, progress: boo
     except BadValue:
         return False  # the saved data had none
     expected = [saved[0] | {"gram": mirrored(saved[0]["gram"].copy()) @ probes}, *saved[1:]]
-    del expected[0]["moments"]  # which depend on the groups, and tell no more
+    for name in (MOMENTS, U_SCALES):  # which depend on the groups
+        expected[0].pop(name, None)
 
     def agree(name: str, old: Any, new: Any) -> bool:
         rounding = 0 if name == "fingerprints" else 1e-10 * np.abs(old).max(initial=0)
