@@ -5,11 +5,11 @@ that add up to it. Equation numbers are those of Aoshima and Yata, "High-dimensi
 tests under strongly spiked eigenvalue models".
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
-from scipy.sparse.linalg import eigsh
+from scipy.sparse.linalg import ArpackError, eigsh
 
 from hdcov_dask.core.types import Floats
 from hdcov_dask.maths.gram import centre
@@ -17,7 +17,7 @@ from hdcov_dask.maths.gram import centre
 ROUNDING = 1e-13
 """A part of a Gram matrix that is smaller than this share of its trace is rounding error."""
 
-_LANCZOS_ROWS = 50
+_LANCZOS_ROWS = 40
 """Iteration beats a dense solver on a matrix with this many rows for each pair, and two more."""
 
 
@@ -65,12 +65,13 @@ def dual_eigenpairs(gram: Floats) -> Dual:
 def leading_eigenpairs(matrix: Floats, k: int) -> tuple[Floats, Floats]:
     """Return a symmetric matrix's k largest eigenvalues, largest first, and vectors as columns."""
     n = len(matrix)
-    if n > _LANCZOS_ROWS * (k + 2) and matrix.any():
+    if n > _LANCZOS_ROWS * (k + 2):
         start = np.random.default_rng(0).standard_normal(n)
-        values, vectors = eigsh(matrix, k, which="LA", v0=start, tol=1e-10)
-    else:
-        values, vectors = linalg.eigh(matrix, subset_by_index=(n - k, n - 1), check_finite=False)
-    return values[::-1], vectors[:, ::-1]
+        with suppress(ArpackError):  # as on a matrix of zeros, or with many tied eigenvalues
+            values, vectors = eigsh(matrix, k, which="LA", v0=start, tol=1e-10)
+            return values[::-1], vectors[:, ::-1]
+    values, vectors = np.linalg.eigh(matrix)  # LAPACK's solver for a subset can fail on ties too
+    return values[: -k - 1 : -1], vectors[:, : -k - 1 : -1]
 
 
 def cross_data_values(gram: Floats) -> Floats:

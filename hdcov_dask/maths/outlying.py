@@ -112,6 +112,8 @@ def isolation_pvalue(dual: Dual, sample: int) -> float:
     direction. The statistic is the mean of 1 / (eigenvalue + ridge) with weights u^2, so its tail
     is that of a weighted sum of chi-squares at zero, here by Barndorff-Nielsen's saddlepoint.
     """
+    if not dual.values.any():
+        return 1.0
     ridge = max(float(np.median(dual.values)), _TIE * dual.values[0])
     inverses, n = ridge / (dual.values + ridge), len(dual.vectors)
     # Beyond the rank the vectors may hold the ones, so count what the others leave of |u|^2.

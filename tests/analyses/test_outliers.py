@@ -174,3 +174,23 @@ def test_the_report_names_them(data):
 def test_a_bad_alpha_is_refused_before_reading(alpha):
     with pytest.raises(hd.InputError, match="alpha"):
         hd.outliers("absent.zarr", alpha=alpha)
+
+
+ODD = {
+    "binary": lambda rng, shape: rng.integers(0, 2, shape),
+    "mostly zero": lambda rng, shape: rng.normal(size=shape) * (rng.random((shape[0], 1)) < 0.4),
+    "of any size": lambda rng, shape: (
+        rng.normal(size=shape) * 10 ** rng.uniform(0, 12, (shape[0], 1))
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", ODD)
+def test_odd_samples_give_finite_outliers_and_clusters(rng, kind):
+    for n in [*range(4, 26)] * 5 + [300]:
+        x = ODD[kind](rng, (n - 2, rng.choice([2, 8, 50])))
+        x = np.vstack([x, np.eye(2, x.shape[1]) * 3 * np.abs(x).max(initial=1)])
+        summary = hd.Summary.from_gram(gram_of(x), x.shape[1])
+        assert 2 * (found := hd.outliers(summary)).n_outliers < n
+        assert np.isfinite(found.size).all()
+        assert hd.cluster(summary, 3, n_resamples=9, rng=rng).n_clusters == 3
