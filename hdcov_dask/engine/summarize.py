@@ -10,7 +10,9 @@ from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, listing, warn
 from hdcov_dask.core.options import Data, Groups, ReadOptions, SampleDim, Selection, Variables
 from hdcov_dask.core.samples import as_option, label_text
+from hdcov_dask.core.secrets import secrets_hidden
 from hdcov_dask.core.storage import StrPath
+from hdcov_dask.core.types import Ints
 from hdcov_dask.engine.compute.reductions import Basics, basic_sums
 from hdcov_dask.engine.compute.structures import Known, Structure, checked_structures
 from hdcov_dask.engine.quadratic_form import quadratic_form
@@ -156,9 +158,14 @@ def _audit(matrix: Matrix, design: Design, basics: Basics, n_features: int, n_ab
     )
     if not np.isfinite(basics.gram.trace()):
         return audit  # the summary refuses that
-    squares = basics.typical_squares
-    usual = squares and 2 * n_features * squares / (matrix.n_samples - 1)
-    return judge_samples(audit, basics.gram, matrix.samples, design, usual)
+    return judge_samples(audit, basics.gram, matrix.samples, design, partial(_any_differ, matrix))
+
+
+def _any_differ(matrix: Matrix, these: Ints, those: Ints) -> bool:
+    """Compare pairs of samples in a few of their own values, which no centring has rounded."""
+    with secrets_hidden(None, matrix.options.storage_options):
+        values = max(matrix.fields, key=lambda field: field.size).peek(2048).astype(np.float64)
+    return bool(np.any(np.abs(values[these] - values[those]) > 1e-6 * np.abs(values[these])))
 
 
 def _count_kept(matrix: Matrix, basics: Basics) -> int:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from hdcov_dask.core.design import MIN_SAMPLES, Design
-from hdcov_dask.core.types import Floats, Ints
+from hdcov_dask.core.types import Floats, Ints, Mask
 
 _CLEAR_Z = 5.0
 """Standard deviations beyond chance at which serial correlation counts as clear."""
@@ -15,27 +15,17 @@ _ORDERS, _ORDERS_AT_ONCE = 10_000, 100
 
 def duplicates(gram: Floats) -> list[tuple[int, int]]:
     """Pair each sample that repeats an earlier one, to rounding, with its first occurrence."""
+    # By rows, so that nothing else of size N x N is allocated.
+    same = (np.flatnonzero(look_alike(gram, slice(j), j)) for j in range(len(gram)))
+    return [(int(earlier[0]), j) for j, earlier in enumerate(same) if earlier.size]
+
+
+def look_alike(gram: Floats, these: Ints | slice, those: Ints | int) -> Mask:
+    """Tell where the distance between two samples is lost in rounding."""
     norms = gram.diagonal()
-    floor = 1e-14 * norms.mean()
-    pairs = []
-    for j in range(1, len(gram)):  # by rows, so that nothing else of size N x N is allocated
-        both = norms[:j] + norms[j]
-        same = np.flatnonzero(both - 2 * gram[j, :j] <= 1e-12 * both + floor)
-        if same.size:
-            pairs.append((int(same[0]), j))
-    return pairs
-
-
-def is_swamped(gram: Floats, pairs: list[tuple[int, int]], usual_distance: float | None) -> bool:
-    """Tell whether these pairs may look alike only since huge values elsewhere set the rounding.
-
-    That is so if the rounding is not far below the squared distance that is usual: by the
-    features, if they are known, or between one of these samples and the others.
-    """
-    norms, (i, j) = gram.diagonal(), pairs[-1]
-    distances = np.delete(norms + norms[j] - 2 * gram[j], j)
-    usual = min(float(np.median(distances)), usual_distance or np.inf)
-    return bool(1e-12 * (norms[i] + norms[j]) + 1e-14 * norms.mean() > 1e-3 * usual)
+    both = norms[these] + norms[those]
+    alike: Mask = both - 2 * gram[those, these] <= 1e-12 * both + 1e-14 * norms.mean()
+    return alike
 
 
 def serial_correlation(gram: Floats, design: Design, order: Ints | None = None) -> float | None:

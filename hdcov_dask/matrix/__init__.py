@@ -14,7 +14,7 @@ from hdcov_dask.core.identity import combined
 from hdcov_dask.core.options import ReadOptions
 from hdcov_dask.core.samples import label_text, take_samples
 from hdcov_dask.core.types import Array, Ints
-from hdcov_dask.matrix.boxes import Box, size_of, whole
+from hdcov_dask.matrix.boxes import Box, middle, size_of, whole
 from hdcov_dask.matrix.decoding import Decoding, decode
 from hdcov_dask.matrix.sources import Read, Source, dense, is_sparse
 
@@ -110,6 +110,12 @@ class Field:
         pairs = zip(self.sources, self.layouts, strict=True)
         parts = List(*(source.part(layout.stored_box(box)) for source, layout in pairs))
         return Task(None, FieldPart, self.layouts, parts)
+
+    def peek(self, n_features: int) -> Array:
+        """Read and decode some features from the middle of the grid, outside any pass."""
+        box, pairs = middle(self.shape, n_features), zip(self.sources, self.layouts, strict=True)
+        blocks = [(a.as_matrix(source.peek(a.stored_box(box))), a.decoding) for source, a in pairs]
+        return np.concatenate([decode(*block) for block in blocks])
 
     def stamp(self, box: Box) -> str | None:
         """Return text that changes with the values of a box of features, if the sources tell."""

@@ -18,8 +18,17 @@ from dask.task_spec import List, Task, TaskRef
 
 from hdcov_dask.core.errors import InputError
 from hdcov_dask.core.identity import combined, digest, file_stamp
+from hdcov_dask.core.types import Array
 from hdcov_dask.matrix.boxes import Box, Edges, overlaps, regular_edges, whole
-from hdcov_dask.matrix.sources import Read, SlicedSource, Source, assemble, glance_at, is_sparse
+from hdcov_dask.matrix.sources import (
+    Read,
+    SlicedSource,
+    Source,
+    assemble,
+    dense,
+    glance_at,
+    is_sparse,
+)
 from hdcov_dask.matrix.zarr_source import ZarrSource
 
 
@@ -79,6 +88,9 @@ class DaskSource(Source):
         indices = tuple(index for index, _, _ in overlaps(box, self.edges))
         chunks = List(*(TaskRef((self._optimized.name, *index)) for index in indices))
         return Task(None, _read_chunks, self.shape, self.edges, indices, chunks)
+
+    def peek(self, box: Box) -> Array:
+        return dense(self._array[box].compute())
 
     def stamp(self, box: Box) -> str | None:
         return self._stamp

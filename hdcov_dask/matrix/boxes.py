@@ -6,6 +6,8 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
+import numpy as np
+
 Box: TypeAlias = tuple[slice, ...]
 """One slice an axis, each with its start and stop spelled out."""
 
@@ -22,6 +24,19 @@ def regular_edges(size: int, step: int) -> Edges:
 def whole(shape: Sequence[int]) -> Box:
     """Return the box of an entire array."""
     return tuple(slice(0, size) for size in shape)
+
+
+def middle(shape: Sequence[int], cells: int) -> Box:
+    """Return a box of about so many cells in the middle of an array, where a mask is least likely.
+
+    >>> middle((2, 100), 20)
+    (slice(0, 2, None), slice(45, 55, None))
+    """
+    widths = list(shape)
+    for left, axis in zip(range(len(shape), 0, -1), np.argsort(shape), strict=True):
+        widths[axis] = min(shape[axis], max(1, round(cells ** (1 / left))))
+        cells //= max(1, widths[axis])
+    return tuple(slice((n - w) // 2, (n + w) // 2) for n, w in zip(shape, widths, strict=True))
 
 
 def shape_of(box: Box) -> tuple[int, ...]:

@@ -18,6 +18,7 @@ Decoding: TypeAlias = tuple[tuple[str, Any], ...]
 MISSING_ALLELE, PADDING = -1, -2
 """The codes of VCF-Zarr: github.com/sgkit-dev/vcf-zarr-spec."""
 
+_MOST_CODES = 16
 _CF_KEYS = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 # What NetCDF leaves where nothing was written. Its guide says to assume none for bytes.
 _UNWRITTEN = {
@@ -85,6 +86,18 @@ def cf_masks(attrs: Mapping[Any, Any], stored: np.dtype[Any], *, is_netcdf: bool
                     ends[at ^ bool(is_turned)] = unpacked(bound, scaling) if fits else float(bound)
         steps.append(("valid range", tuple(ends)))
     return tuple(steps)
+
+
+def has_stale_range(stored: Array, decoding: Decoding) -> bool:
+    """Tell whether many different values lie outside the valid range, as no codes or faults do.
+
+    xarray keeps the range of a temperature for its anomalies, and writes it to their file.
+    """
+    at = [name for name, _ in decoding].index("valid range")
+    values = decode(stored.reshape(1, -1), decoding[:at])
+    values = values[np.isfinite(values)]
+    outside = values[np.isnan(_mask_outside(values, decoding[at][1]))]
+    return 10 * outside.size > values.size and np.unique(outside).size > _MOST_CODES
 
 
 def _fits(bound: Any, stored: np.dtype[Any], *, is_unsigned: bool) -> bool:

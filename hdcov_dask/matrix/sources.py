@@ -83,6 +83,11 @@ class Source(ABC):
     def stamp(self, box: Box) -> str | None:
         """Return text that changes when the values in the box do. None if only reading tells."""
 
+    def peek(self, box: Box) -> Array:
+        """Read a small box here and now, outside any pass."""
+        read: Any = self.part(box)
+        return dense(read(box))
+
     def glance(self) -> str | None:
         """Return text that changes when the array is rewritten, from a look at a few places."""
         return digest([*map(file_stamp, self.files)])

@@ -201,7 +201,8 @@ def _open_part(part: Any, options: ReadOptions) -> list[Labelled]:
         found = reader.open_arrays(part, options)
     for file in {file for array in found for file in array.source.files}:
         check_length(file)  # also of those that xarray has opened
-    return found
+    with failure_named(part):
+        return [*map(datasets.without_stale_range, found)]
 
 
 def _beside(array: Labelled, field: Field) -> Orientation | None:

@@ -11,7 +11,14 @@ import xarray as xr
 from hdcov_dask.core.errors import InputError, listing, warn
 from hdcov_dask.core.options import Data, ReadOptions, SampleDim, Variables, as_tuple
 from hdcov_dask.matrix.array_objects import source_of
-from hdcov_dask.matrix.decoding import MISSING_ALLELE, PADDING, cf_masks, cf_unpacking
+from hdcov_dask.matrix.boxes import middle
+from hdcov_dask.matrix.decoding import (
+    MISSING_ALLELE,
+    PADDING,
+    cf_masks,
+    cf_unpacking,
+    has_stale_range,
+)
 from hdcov_dask.matrix.orientation import USUAL_NAMES, Labelled, check_dtype
 
 _REFERRING_KEYS = ("bounds", "climatology", "grid_mapping", "cell_measures", "ancillary_variables")
@@ -76,6 +83,21 @@ def _is_packed(name: Hashable | None, variable: xr.Variable) -> bool:
             "Settle it: unpack them with xr.decode_cf, or remove those attributes."
         )
     return is_whole
+
+
+def without_stale_range(array: Labelled) -> Labelled:
+    """Keep an array's valid range, unless a look at the values shows that it is not theirs."""
+    kept = tuple(step for step in array.decoding if step[0] != "valid range")
+    if len(kept) == len(array.decoding) or 0 in array.source.shape:
+        return array
+    if not has_stale_range(array.source.peek(middle(array.source.shape, 4096)), array.decoding):
+        return array
+    warn(
+        f"Many values of {array.name or 'the array'} lie outside its valid range, which was "
+        "therefore ignored: it seems to be that of the values from which these were computed. "
+        "Remove or correct the attribute valid_range, valid_min or valid_max."
+    )
+    return replace(array, decoding=kept)
 
 
 def from_dataset(

@@ -13,8 +13,9 @@ from hdcov_dask.core.design import MIN_SAMPLES, Design
 from hdcov_dask.core.errors import InputError, check_count, warn
 from hdcov_dask.core.samples import join_samples, numbered_samples, positions_of, take_samples
 from hdcov_dask.core.storage import StrPath
-from hdcov_dask.core.types import Floats
+from hdcov_dask.core.types import Floats, Ints
 from hdcov_dask.maths.gram import centre, is_positive_semidefinite
+from hdcov_dask.maths.independence import look_alike
 from hdcov_dask.summary import stored
 from hdcov_dask.summary.audit import Audit, join_audits, judge_samples
 from hdcov_dask.summary.terms import MOMENTS, U_SCALES, Fingerprint, Grid, Origin, Term
@@ -133,13 +134,18 @@ class Summary:
         terms: dict[str, Term | None] = dict.fromkeys([*self._terms, *other._terms])
         for key in self._terms.keys() & other._terms.keys():
             terms[key] = self._terms[key].join(other._terms[key])
+        audit = join_audits(self.audit, other.audit)
+
+        def differ_in_a_part(these: Ints, those: Ints) -> bool:
+            return not all(look_alike(part.gram, these, those).all() for part in (self, other))
+
         return self._derive(
             "+",
             terms,
             gram=gram,
             n_features=self.n_features + other.n_features,
             samples=samples,
-            audit=judge_samples(join_audits(self.audit, other.audit), gram, samples, design),
+            audit=judge_samples(audit, gram, samples, design, differ_in_a_part),
             _origin=self._origin and other._origin and self._origin.join(other._origin),
             _options={k: v for k, v in self._options.items() if other._options.get(k) == v},
             _design=design,

@@ -1,5 +1,6 @@
 """What the pass saw in the data, besides the numbers that it added up."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -156,16 +157,15 @@ def judge_samples(
     gram: Floats,
     samples: xr.DataArray,
     design: Design | None,
-    usual_distance: float | None = None,
+    any_differ: Callable[[Ints, Ints], bool] = lambda these, those: False,
 ) -> Audit:
     """Record what the Gram matrix says of the samples: too like each other, or too unlike.
 
-    `usual_distance` is the squared distance that features of the typical size give two samples.
+    `any_differ` is given pairs that look like duplicates, and tells whether other evidence parts
+    any. Then they only look so because huge values elsewhere set the rounding.
     """
     names, pairs, norms = samples.to_numpy(), independence.duplicates(gram), gram.diagonal()
-    swamped = bool(pairs) and (
-        audit.swamped or independence.is_swamped(gram, pairs, usual_distance)
-    )
+    swamped = bool(pairs) and (audit.swamped or any_differ(*np.array(pairs).T))
     if swamped:  # the distances between ordinary samples are lost, but those from the mean are not
         pairs, is_huge = [], norms >= min(4 * norms.min(), norms.max())
     else:

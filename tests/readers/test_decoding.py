@@ -80,6 +80,24 @@ def test_a_range_of_packed_integers_that_is_given_unpacked(tmp_path):
     check(path, values[:, 1:] / 2, nan_policy="omit")
 
 
+@pytest.mark.parametrize("attrs", [{"valid_range": np.array([185.0, 331.0])}, {"valid_min": 0.0}])
+@pytest.mark.parametrize("policy", ["raise", "omit", "mean"])
+def test_the_range_that_anomalies_have_inherited_is_ignored(attrs, policy, tmp_path):
+    anomalies = noise(N, 30)
+    path = written(tmp_path / "a.nc", "f8", attrs, anomalies)
+    for form in (*forms(path), saved(xr.load_dataset(path), tmp_path / "a.zarr")):
+        with pytest.warns(hd.AssumptionWarning, match="valid range, which was therefore ignored"):
+            check(form, anomalies, nan_policy=policy)
+
+
+def test_a_few_codes_outside_the_range_are_missing_however_often_they_occur(tmp_path):
+    values = COUNTS.copy()
+    values[:, 5:25] = 249 + COUNTS[:, 5:25] % 7
+    check_against_netcdf4(
+        written(tmp_path / "a.nc", "i2", {"valid_max": np.int16(100)}, values), 20
+    )
+
+
 def test_a_code_in_a_wider_type_than_the_data(tmp_path):
     values = noise(N, 30).astype("f4")
     values[2, 0] = 1e20

@@ -26,7 +26,6 @@ IS_TUMOUR = np.char.startswith(NAMES, "t")
         {"drop_samples": DATA["sample"][~IS_TUMOUR]},
         {"samples": "[tn]*", "drop_samples": DATA["sample"].str.startswith("n")},
     ],
-    ids=str,
 )
 def test_samples_by_name_pattern_or_mask(options, tmp_path):
     parts = [DATA[:, :15], DATA[::-1, 15:]]

@@ -120,6 +120,28 @@ def test_huge_values_make_no_duplicates(value, places):
         assert "2" in derived.audit.huge
 
 
+@pytest.mark.parametrize("kind", ["wild scales", "mostly empty"])
+def test_true_duplicates_are_not_taken_for_the_work_of_huge_values(kind):
+    x = noise(12, 60) * np.r_[1e9, np.ones(59)]
+    if kind == "mostly empty":
+        x = (noise(12, 60) > 1) * (np.arange(12) > 7)[:, None]
+        x[-1] = ~x[-2]  # so that no feature is constant
+    x[3] = x[1]
+    with pytest.warns(hd.AssumptionWarning, match="duplicates"):
+        first, second = (hd.summarize(half) for half in np.hsplit(x, 2))
+    for audit in (first.audit, (first + second).audit):
+        assert (audit.swamped, audit.huge) == (False, ())
+        assert "3" in [later for _, later in audit.duplicates]
+
+
+def test_samples_that_differ_only_in_the_lesser_part_of_a_sum_are_no_duplicates():
+    large = 1e9 * noise(8, 60)
+    large[5] = large[2]
+    with pytest.warns(hd.AssumptionWarning, match="duplicates"):
+        audit = (hd.summarize(large) + hd.summarize(noise(8, 60, seed=1))).audit
+    assert (audit.swamped, audit.duplicates) == (True, ())
+
+
 def test_what_a_huge_value_has_swamped_cannot_be_selected():
     x = noise(8, 60)
     x[0, 5] = 1e9

@@ -75,19 +75,18 @@ def _centre(flat: Array, step: int, panel: Floats) -> tuple[Floats, Floats, Mask
 
 @numba.njit(cache=True)  # too short to be worth releasing the GIL
 def fingerprint(panel: Floats, means: Floats, squares: Floats, scale: Floats) -> Floats:
-    """Add up over the features that vary: three parts of a hash, and the exponents of the squares.
+    """Add up three parts of a hash over the features that vary.
 
     The hash is of a feature as it is stored, and the sums are of whole numbers below 2^21. So they
     are exact, whatever the chunks, the order of the features, the weights or the processor.
     """
-    (n, width), sums = panel.shape, np.zeros(5)
+    (n, width), sums = panel.shape, np.zeros(3)
     pattern = np.zeros(width)  # tells features that have the same values in other samples
     for i in range(0, n - 1, 2):
         upper, lower, one, other = panel[i], panel[i + 1], np.sqrt(i + 2.0), np.sqrt(i + 3.0)
         for f in range(width):
             pattern[f] += one * upper[f] + other * lower[f]
     bits = means.view(np.uint64), squares.view(np.uint64), pattern.view(np.uint64)
-    scaled = (squares * scale * scale).view(np.uint64)
     for f in range(width):
         if squares[f] > 0 and scale[f] > 0:
             mixed = np.uint64(0)
@@ -96,8 +95,6 @@ def fingerprint(panel: Floats, means: Floats, squares: Floats, scale: Floats) ->
                 mixed ^= mixed >> np.uint64(32)
             for part in range(3):
                 sums[part] += (mixed >> np.uint64(21 * part)) & np.uint64(2**21 - 1)
-            sums[3] += np.int64(scaled[f] >> np.uint64(52)) - 1023
-            sums[4] += 1
     return sums
 
 

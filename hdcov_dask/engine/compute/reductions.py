@@ -81,8 +81,6 @@ class Basics(NamedTuple):
     gaps: Floats
     fingerprints: tuple[Fingerprint, ...]
     """Each field's, or none if they are unknown."""
-    typical_squares: float | None
-    """About the geometric mean of the features' sums of squares, which huge values do not move."""
 
 
 def basic_sums(design: Design, n_fields: int, probes: Floats | None = None) -> Reduction:
@@ -99,7 +97,7 @@ def basic_sums(design: Design, n_fields: int, probes: Floats | None = None) -> R
         U_SCALES: (2,),
         "counts": (len(_COUNTS),),
         "gaps": (n,),
-        "fingerprints": (n_fields, 5),
+        "fingerprints": (n_fields, 3),
     }
     return Reduction(shapes, partial(_add_basics, design, probes), partial(_basics, design))
 
@@ -128,15 +126,12 @@ def _add_basics(design: Design, probes: Floats | None, state: State, panel: Pane
 
 
 def _basics(design: Design, state: State) -> Basics:
-    gram, sums = state["gram"], state.get("fingerprints", np.zeros((0, 5)))
-    exponents, n_varying = sums[:, 3:].sum(axis=0)
-    keys = [key for key in (MOMENTS, U_SCALES) if key in state]
+    gram, keys = state["gram"], [key for key in (MOMENTS, U_SCALES) if key in state]
     return Basics(
         mirrored(gram) if gram.shape[0] == gram.shape[1] else gram,
         Origin(state["origin"][:-1], float(state["origin"][-1])),
         {key: Term(state[key], design=design, additive=True) for key in keys},
         dict(zip(_COUNTS, map(int, state["counts"]), strict=True)),
         state["gaps"],
-        tuple(tuple(map(int, own[:3])) for own in sums),
-        float(2 ** min(exponents / n_varying, 1000)) if n_varying else None,
+        tuple(tuple(map(int, own)) for own in state.get("fingerprints", ())),
     )
