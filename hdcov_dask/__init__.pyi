@@ -7,6 +7,8 @@ from .analyses.covariance import diagonal_test as diagonal_test
 from .analyses.covariance import identity_test as identity_test
 from .analyses.covariance import sphericity_test as sphericity_test
 from .analyses.covariance import structure_test as structure_test
+from .analyses.covariance.between import association_test as association_test
+from .analyses.covariance.between import covariance_test as covariance_test
 from .analyses.covariance.dimension import EffectiveDimension as EffectiveDimension
 from .analyses.covariance.dimension import effective_dimension as effective_dimension
 from .analyses.covariance.power import PowerResult as PowerResult
@@ -17,6 +19,8 @@ from .analyses.covariance.traces import trace_of_square as trace_of_square
 from .analyses.covariance.traces import trace_powers as trace_powers
 from .analyses.means import mean_test as mean_test
 from .analyses.means import pairwise_mean_tests as pairwise_mean_tests
+from .analyses.means.anova import AnovaResult as AnovaResult
+from .analyses.means.anova import anova as anova
 from .analyses.means.results import MeanTestResult as MeanTestResult
 from .analyses.outlying import OutlierResult as OutlierResult
 from .analyses.outlying import outliers as outliers

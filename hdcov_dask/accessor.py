@@ -32,7 +32,7 @@ def _takes_data(name: str) -> bool:
     """Tell whether this is a public function whose first parameter is the data."""
     if name not in dir(hdcov_dask) or not inspect.isfunction(found := getattr(hdcov_dask, name)):
         return False
-    return next(iter(inspect.signature(found).parameters), None) in ("data", "pilot")
+    return next(iter(inspect.signature(found).parameters), None) in ("data", "pilot", "first")
 
 
 def register(xarray: Any) -> None:

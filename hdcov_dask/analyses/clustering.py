@@ -15,9 +15,10 @@ from hdcov_dask.analyses import export, plotting
 from hdcov_dask.analyses.collect import collect
 from hdcov_dask.analyses.components.spikes import spikes_of
 from hdcov_dask.analyses.resampling import Seed, generator
-from hdcov_dask.analyses.results import Figure, Result, Study, Table, p_equals
+from hdcov_dask.analyses.results import Figure, Result, Study, Table, given, p_equals
+from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, check_between, check_count, warn
-from hdcov_dask.core.options import Data, Groups, SampleDim
+from hdcov_dask.core.options import Data, Groups, SampleDim, Sheet
 from hdcov_dask.core.storage import StrPath
 from hdcov_dask.core.types import Floats, Ints
 from hdcov_dask.maths import splitting
@@ -91,6 +92,7 @@ class ClusterResult(Result):
     declined_splits: tuple[Split, ...]
     order: Ints
     _summary: Summary
+    _design: Design
 
     @property
     def n_clusters(self) -> int:
@@ -107,7 +109,7 @@ class ClusterResult(Result):
         summary, order = self._summary, self.order
         return _draw_similarity(
             plotting.axes_or_new(ax),
-            summary.gram[np.ix_(order, order)],
+            self._design.projector.residual_gram(summary.gram)[np.ix_(order, order)],
             self.labels.to_numpy()[order],
             summary.samples.to_index()[order],
         )
@@ -136,10 +138,11 @@ class ClusterResult(Result):
             "labels": self.labels.to_numpy().tolist(),
             "splits": [split.to_dict() for split in self.splits],
             "declined_splits": [split.to_dict() for split in self.declined_splits],
+            **given(self._design.formula),
         }
 
     def _card(self) -> tuple[str, dict[str, str]]:
-        rows = {"sizes": ", ".join(map(str, self.sizes))}
+        rows = {"sizes": ", ".join(map(str, self.sizes))} | given(self._design.formula)
         for number, split in enumerate(self.splits, start=1):
             rows[f"split {number}"] = split._describe()
         for split in self.declined_splits:
@@ -198,6 +201,8 @@ def cluster(
     data: Data,
     n_clusters: int | None = None,
     *,
+    design: Sheet = None,
+    covariates: str | None = None,
     alpha: float = 0.05,
     n_resamples: int | None = None,
     rng: Seed = None,
@@ -217,6 +222,8 @@ def cluster(
     n_clusters
         Split until there are this many, by 2-means where no cut is significant. By default the
         tests decide.
+    design, covariates
+        A sample sheet, and a formula of what to remove first, as in `summarize`.
     alpha
         The chance of splitting a single population.
     n_resamples
@@ -251,33 +258,51 @@ def cluster(
     >>> result.labels.values[:6]
     array([0, 1, 1, 0, 1, 1])
     """
-    alpha = check_between("alpha", alpha, _LEAST_ALPHA, 1)
+    check_between("alpha", alpha, _LEAST_ALPHA, 1)
     if n_clusters is not None:
         n_clusters = check_count("n_clusters", n_clusters, 1)
     if n_resamples is not None:
         n_resamples = check_count("n_resamples", n_resamples, 1)
     rng = generator(rng)
-    summary, _ = collect(data, sample_dim=sample_dim)
+    summary, model = collect(data, sample_dim=sample_dim, design=design, covariates=covariates)
+    return _cluster(summary, model, n_clusters, alpha, n_resamples, rng)
+
+
+def _cluster(
+    summary: Summary,
+    design: Design,
+    n_clusters: int | None,
+    alpha: float,
+    n_resamples: int | None,
+    rng: np.random.Generator,
+) -> ClusterResult:
+    alpha = check_between("alpha", alpha, _LEAST_ALPHA, 1)
     if n_clusters and n_clusters > summary.n_samples:
         raise InputError(f"n_clusters={n_clusters}, but there are {summary.n_samples} samples.")
 
     tree = splitting.divide(
-        spikes_of(summary), n_clusters=n_clusters, alpha=alpha, n_resamples=n_resamples, rng=rng
+        spikes_of(summary, design),
+        n_clusters=n_clusters,
+        alpha=alpha,
+        n_resamples=n_resamples,
+        rng=rng,
     )
     if n_clusters is None:
         _warn_of_too_few_draws(tree.declined)
     elif len(tree.leaves) < n_clusters:
         raise InputError(
             f"n_clusters={n_clusters}, but only {len(tree.leaves)} samples are distinct: the "
-            "rest are identical to these. Ask for fewer clusters."
+            "rest are identical to these, or explained by the covariates. Ask for fewer clusters."
         )
-    return _result(summary, tree)
+    return _result(summary, design, tree)
 
 
 def clusters_in_report(study: Study) -> ClusterResult | None:
     """Find the clusters of a report."""
-    options = {"alpha": study.alpha, "n_resamples": study.n_resamples, "rng": study.seed}
-    return study.attempt("clusters", cluster, study.summary, **options)
+    options = None, study.alpha, study.n_resamples, generator(study.seed)
+    return study.attempt(
+        "clusters", _cluster, study.summary, study.design.without_groups(), *options
+    )
 
 
 def _warn_of_too_few_draws(declined: list[splitting.Cut]) -> None:
@@ -289,7 +314,7 @@ def _warn_of_too_few_draws(declined: list[splitting.Cut]) -> None:
         )
 
 
-def _result(summary: Summary, tree: splitting.Tree) -> ClusterResult:
+def _result(summary: Summary, design: Design, tree: splitting.Tree) -> ClusterResult:
     order = np.concatenate(tree.leaves)
     leaf_numbers = np.repeat(np.arange(len(tree.leaves)), [len(leaf) for leaf in tree.leaves])
     labels, _ = pd.factorize(leaf_numbers[np.argsort(order)])
@@ -312,6 +337,7 @@ def _result(summary: Summary, tree: splitting.Tree) -> ClusterResult:
         declined_splits=tuple(map(split, tree.declined)),
         order=order,
         _summary=summary,
+        _design=design,
     )
 
 

@@ -1,12 +1,20 @@
-"""Getting a summary for an analysis, from data or from a summary."""
+"""Getting a summary for an analysis, from data or from a summary.
+
+The samples' labels come first, so that a design is refused before the data is read.
+"""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from hdcov_dask.core.design import Design
-from hdcov_dask.core.options import Data, Groups, SampleDim
+from hdcov_dask.core.errors import InputError
+from hdcov_dask.core.options import Data, Groups, ReadOptions, SampleDim, Sheet
 from hdcov_dask.engine.compute.structures import Structure
-from hdcov_dask.engine.summarize import summarize
-from hdcov_dask.readers.labels import resolve_groups
+from hdcov_dask.engine.summarize import summarize_matrix
+from hdcov_dask.matrix import Matrix
+from hdcov_dask.readers import open_matrix
+from hdcov_dask.readers.labels import resolve_design
+from hdcov_dask.readers.sheets import with_sheet
 from hdcov_dask.summary import Summary, is_saved_summary, load_summary
 
 
@@ -15,11 +23,48 @@ def collect(
     *,
     sample_dim: SampleDim = None,
     groups: Groups = None,
-    structures: Sequence[Structure] = (),
+    design: Sheet = None,
+    covariates: str | None = None,
+    structures: Sequence[Structure] | None = None,
 ) -> tuple[Summary, Design]:
-    """Return the summary of `data`, reading it once if it is not one, and its groups."""
+    """Return the summary of `data`, reading it once if it is not one, and its design.
+
+    A test of the covariance gives its `structures`, be they none, and gets their terms and the
+    residuals' moments.
+    """
+    opened = open_data(
+        data, sample_dim=sample_dim, groups=groups, design=design, covariates=covariates
+    )
+    model = resolve_design(opened.samples, groups, covariates)
+    return summary_of(opened, model, structures), model
+
+
+def open_data(data: Data, **options: object) -> Summary | Matrix:
+    """Label the samples of data or of a summary, with the columns of any sheet."""
+    checked = ReadOptions.among(options)
     if is_saved_summary(data):
         data = load_summary(data)
     if not isinstance(data, Summary):
-        data = summarize(data, sample_dim=sample_dim, groups=groups, structures=structures)
-    return data, resolve_groups(groups, data.samples)
+        return open_matrix(data, checked)
+    if checked.design is None:
+        return data
+    labelled = replace(data, samples=with_sheet(data.samples, checked.design))
+    object.__setattr__(labelled, "_memo", data._memo)  # which knows no labels
+    return labelled
+
+
+def summary_of(
+    opened: Summary | Matrix, design: Design, structures: Sequence[Structure] | None = None
+) -> Summary:
+    """Make the pass, if it is still to be made. Its audit judges the residuals of the design."""
+    summary = (
+        opened if isinstance(opened, Summary) else summarize_matrix(opened, design, structures)
+    )
+    if design.has_covariates:
+        gram, basis = summary.gram, design.projector.basis
+        if gram.trace() - (gram @ basis * basis).sum() <= 1e-13 * gram.trace():
+            raise InputError(
+                "The model explains all of the data, to rounding, and leaves no noise to judge by. "
+                "Check that no term is made of the data itself, and that the samples are no copies."
+            )
+    return summary

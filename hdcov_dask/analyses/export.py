@@ -35,15 +35,25 @@ def by_sample(summary: Summary, groups: Groups, *arrays: xr.DataArray) -> xr.Dat
 
 def write(path: StrPath, result: xr.Dataset, *, overwrite: bool) -> None:
     """Write a result in the format that the path's name asks for."""
-    if Path(path).suffix.lower() == ".zarr":
+    if (suffix := Path(path).suffix.lower()) == ".zarr":
         write_zarr(path, result, overwrite=overwrite)
-        return
-    if Path(path).suffix.lower() != ".csv":
+    elif suffix == ".csv":
+        write_csv(path, _table(result), overwrite=overwrite)
+    else:
         raise InputError(f"{path} must end in .csv or .zarr, which chooses the format.")
-    table = _table(result).map(_as_text).rename(columns=_as_text)
+
+
+def write_csv(path: StrPath, table: pd.DataFrame, *, overwrite: bool) -> None:
+    """Write a table in which text stays text."""
+    table = table.map(_as_text).rename(columns=_as_text)
     with replacing(path, overwrite=overwrite) as scratch:
         # Quotes keep a label in one cell where spreadsheets split at semicolons.
         table.to_csv(scratch, index=False, quoting=csv.QUOTE_NONNUMERIC)
+
+
+def write_maps(path: StrPath, maps: xr.Dataset, *, overwrite: bool) -> None:
+    """Compute values on the features' grid, and write them in flat memory."""
+    write_zarr(path, maps, overwrite=overwrite)
 
 
 def write_zarr(path: StrPath, result: xr.Dataset, *, overwrite: bool) -> None:

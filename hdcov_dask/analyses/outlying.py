@@ -11,10 +11,12 @@ import xarray as xr
 from hdcov_dask.analyses.collect import collect
 from hdcov_dask.analyses.components.spikes import dual_of, spikes_of
 from hdcov_dask.analyses.results import Result, Study, Table, first_few
+from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import check_between
-from hdcov_dask.core.options import Data, SampleDim
+from hdcov_dask.core.options import Data, SampleDim, Sheet
 from hdcov_dask.core.samples import label_text
 from hdcov_dask.maths.outlying import find_outliers
+from hdcov_dask.summary import Summary
 
 _LEAST_ALPHA = 1e-4  # the draws grow as 1 / alpha
 _MOST_NAMED = 8
@@ -116,7 +118,14 @@ class OutlierResult(Result):
         yield Table("Outliers", ["sample", "reason"], self._rows()[:_MOST_IN_TABLE], 2, note)
 
 
-def outliers(data: Data, *, alpha: float = 0.05, sample_dim: SampleDim = None) -> OutlierResult:
+def outliers(
+    data: Data,
+    *,
+    alpha: float = 0.05,
+    design: Sheet = None,
+    covariates: str | None = None,
+    sample_dim: SampleDim = None,
+) -> OutlierResult:
     """Find samples that are too noisy, off by themselves, or too far along a strong spike.
 
     Parameters
@@ -125,6 +134,8 @@ def outliers(data: Data, *, alpha: float = 0.05, sample_dim: SampleDim = None) -
         The data, or its `Summary`.
     alpha
         The chance of flagging any sample of one Gaussian population, whatever its covariance.
+    design, covariates
+        A sample sheet, and a formula of what to remove first, as in `summarize`.
     sample_dim
         The dimension of the samples, as in `summarize`.
 
@@ -137,7 +148,8 @@ def outliers(data: Data, *, alpha: float = 0.05, sample_dim: SampleDim = None) -
     -----
     Four samples that lie apart together are a group, not outliers: `cluster` finds those. So are
     a fifth of all samples, and at least four, that are about equally noisy. With heavy tails some
-    samples are far noisier than the rest, and they are flagged.
+    samples are far noisier than the rest, and they are flagged. Where the covariates leave two
+    samples one residual, as they do a pair, both are flagged.
 
     Examples
     --------
@@ -153,9 +165,15 @@ def outliers(data: Data, *, alpha: float = 0.05, sample_dim: SampleDim = None) -
     >>> result.reason.values[[4, 7]].tolist()
     ['component', 'noise']
     """
+    check_between("alpha", alpha, _LEAST_ALPHA, 1)
+    return _outliers(
+        *collect(data, sample_dim=sample_dim, design=design, covariates=covariates), alpha
+    )
+
+
+def _outliers(summary: Summary, design: Design, alpha: float) -> OutlierResult:
     alpha = check_between("alpha", alpha, _LEAST_ALPHA, 1)
-    summary, _ = collect(data, sample_dim=sample_dim)
-    found = find_outliers(spikes_of(summary), partial(dual_of, summary), alpha)
+    found = find_outliers(spikes_of(summary, design), partial(dual_of, summary, design), alpha)
 
     reason = np.select([found.component > 0, found.is_outlier], ["component", "noise"], "")
     samples = summary.samples
@@ -168,4 +186,6 @@ def outliers(data: Data, *, alpha: float = 0.05, sample_dim: SampleDim = None) -
 
 def outliers_in_report(study: Study) -> OutlierResult | None:
     """Find the outliers of a report."""
-    return study.attempt("outliers", outliers, study.summary, alpha=study.alpha)
+    return study.attempt(
+        "outliers", _outliers, study.summary, study.design.without_groups(), study.alpha
+    )

@@ -6,7 +6,7 @@ matplotlib is slow to load, so it is imported only inside the functions that dra
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -66,8 +66,13 @@ def diverging(values: Floats, percentile: float = 100) -> dict[str, Any]:
     return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
 
 
-def one_field(maps: xr.DataArray | xr.Dataset, variable: str | None) -> xr.DataArray:
-    """Choose the variable to draw, and check that it has one or two dimensions."""
+def one_field(
+    maps: xr.DataArray | xr.Dataset, variable: str | None, *, keep_peaks: bool = False
+) -> xr.DataArray:
+    """Choose the variable to draw, and check that it has one or two dimensions.
+
+    With `keep_peaks`, further dimensions give way to the largest value along them.
+    """
     if isinstance(maps, xr.Dataset):
         names = {str(name): name for name in maps.data_vars}
         variable = next(iter(names)) if variable is None and len(names) == 1 else variable
@@ -76,6 +81,8 @@ def one_field(maps: xr.DataArray | xr.Dataset, variable: str | None) -> xr.DataA
     elif variable not in (None, maps.name):
         raise InputError(f"variable={variable!r}, but the data is a single array: leave it out.")
     field = maps.squeeze()
+    if keep_peaks and field.ndim > 2:
+        field = _peaks(field, {dim: field.sizes[dim] for dim in field.dims[2:]}).squeeze()
     if field.ndim not in (1, 2):
         raise InputError(
             f"A figure shows one or two dimensions, but the features have {field.ndim}: "
@@ -84,26 +91,59 @@ def one_field(maps: xr.DataArray | xr.Dataset, variable: str | None) -> xr.DataA
     return field
 
 
-def draw_field(ax: Axes, field: xr.DataArray, title: str) -> Axes:
-    """Compute a field and draw it. Of a very large one, only every so many points are kept."""
+def draw_field(
+    ax: Axes, field: xr.DataArray, title: str, *, label: str = "Loading", bar: float | None = None
+) -> Axes:
+    """Compute a field and draw it, with marks where its size is beyond `bar`.
+
+    Of a very large one only every so many points are kept: with a bar, the largest of them.
+    """
     if (step := math.ceil((field.size / _MOST_POINTS) ** (1 / field.ndim))) > 1:
-        field, title = field.thin(step), f"{title} (one point in {step**field.ndim:,})"
+        field = field.thin(step) if bar is None else _peaks(field, dict.fromkeys(field.dims, step))
+        title = f"{title} (one point in {step**field.ndim:,})"
     if str(field.dims[-1]).lower() in _VERTICAL:
         field = field.T
     x, x_label = _axis(field, field.dims[-1])
     values = field.to_numpy()
+    beyond = np.nonzero(np.abs(values) > (math.inf if bar is None else bar))
     if field.ndim == 1:
-        ax.plot(x, values, color=BLUE, linewidth=0.8)
-        ax.set_ylabel("Loading")
+        style: dict[str, Any] = {
+            "marker": ".",
+            "markersize": 2,
+            "linestyle": "",
+            "rasterized": True,
+        }
+        ax.plot(x, values, color=BLUE, **({"linewidth": 0.8} if bar is None else style))
+        ax.set_ylabel(label)
+        marked, colour = (x[beyond], values[beyond]), VERMILION
     else:
         y, y_label = _axis(field, field.dims[0])
         mesh = ax.pcolormesh(x, y, values, rasterized=True, **diverging(values))
         ax.set_facecolor("0.75")  # shows through where features were dropped
         ax.set_ylabel(y_label, **LITERAL)
-        ax.figure.colorbar(mesh, ax=ax, label="Loading")
+        ax.figure.colorbar(mesh, ax=ax, label=label)
+        marked, colour = (x[beyond[1]], y[beyond[0]]), "black"
+    if bar is not None:
+        area = 14 if field.ndim == 1 else min(6, 2e4 / values.size)
+        ax.scatter(*marked, area, colour, linewidths=0, rasterized=True, zorder=3)
+        title += f"\n{len(beyond[0]):,} marked, with a family-wise p-value of at most 0.05"
     ax.set_xlabel(x_label, **LITERAL)
-    ax.set_title(title)
+    ax.set_title(title, **LITERAL)
     return ax
+
+
+def _peaks(field: xr.DataArray, steps: Mapping[Hashable, int]) -> xr.DataArray:
+    """Keep the value of largest size from each box, at the coordinates of its first."""
+    high, low = (
+        field.variable.fillna(fill)
+        .pad(
+            {dim: (0, -field.sizes[dim] % step) for dim, step in steps.items()},
+            constant_values=fill,
+        )
+        .coarsen(steps, how)
+        for how, fill in (("max", -math.inf), ("min", math.inf))
+    )
+    return field.thin(steps).copy(data=high.where(high >= -low, low).where(high >= low).data)
 
 
 def _axis(field: xr.DataArray, dim: Hashable) -> tuple[NDArray[Any], str]:

@@ -45,7 +45,7 @@ class Table(NamedTuple):
             )
             for row in rows
         ]
-        return "\n".join([self.title, *lines, wrap(self.note, "  ")])
+        return "\n".join([printable(self.title), *lines, wrap(self.note, "  ")])
 
 
 class Figure(NamedTuple):
@@ -63,7 +63,7 @@ class Study:
     Attributes
     ----------
     summary, design
-        The data, and the samples' groups.
+        The data, and the samples' groups and covariates.
     has_groups
         Whether groups were given, be it only one.
     methods, alpha, n_resamples, seed
@@ -160,6 +160,8 @@ class TestResult(Result):
         ``"permutation"``.
     n_samples, n_features
         The size of the data.
+    covariates
+        The formula of those that were allowed for, or None.
     estimates
         Estimates behind the statistic, such as the effect size ``"delta"``.
     """
@@ -174,6 +176,7 @@ class TestResult(Result):
     calibration: str = "asymptotic"
     n_samples: int
     n_features: int
+    covariates: str | None = None
     estimates: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -195,6 +198,7 @@ class TestResult(Result):
             "calibration": self.calibration,
             "n_samples": self.n_samples,
             "n_features": self.n_features,
+            "covariates": self.covariates,
             "estimates": dict(self.estimates),
         }
 
@@ -203,8 +207,14 @@ class TestResult(Result):
             "statistic": f"{self.statistic:.6g}",
             "p-value": f"{format_pvalue(self.log10_pvalue)} ({self.calibration})",
             "samples x features": f"{self.n_samples:,} x {self.n_features:,}",
+            **given(self.covariates),
             **{name: f"{value:.6g}" for name, value in self.estimates.items()},
         }
+
+
+def given(covariates: str | None) -> dict[str, str]:
+    """Return the entry by which a result says that it is of the residuals from covariates."""
+    return {} if covariates is None else {"covariates": covariates}
 
 
 def format_pvalue(log10_pvalue: float) -> str:

@@ -13,6 +13,7 @@ from hdcov_dask.cli.console import PlainGroup
         analyse.report,
         prepare.summarize,
         analyse.pca,
+        analyse.anova,
         analyse.compare,
         analyse.cluster,
         analyse.plan,

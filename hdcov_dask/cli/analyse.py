@@ -8,7 +8,14 @@ import click
 
 import hdcov_dask as hd
 from hdcov_dask.cli import options
-from hdcov_dask.cli.console import show, show_json, show_result, shown_warnings, without_credentials
+from hdcov_dask.cli.console import (
+    notify,
+    show,
+    show_json,
+    show_result,
+    shown_warnings,
+    without_credentials,
+)
 from hdcov_dask.cli.inputs import Inputs
 
 _METHODS = (
@@ -16,12 +23,10 @@ _METHODS = (
     "srivastava_lrt",
 )  # fmt: skip
 _OPTIONS_OF = {
-    "permutation": ("n_spikes", "n_resamples"),
+    "permutation": ("n_spikes", "n_resamples", "strata"),
     "aoshima_yata": ("n_spikes", "origin"),
     "distance": (),
 }
-_NOT_RECORDED = ("groups", "weights", "storage_options", "memory_limit")
-"""The options for a second pass that a saved summary may not hold."""
 
 
 @options.reading_command()
@@ -30,9 +35,8 @@ _NOT_RECORDED = ("groups", "weights", "storage_options", "memory_limit")
     "methods",
     metavar="NAME",
     multiple=True,
-    default=_METHODS[:1],
-    help=f"The covariance tests' method: {_METHODS[0]} (the default), {', '.join(_METHODS[1:])}, "
-    "or all. Repeatable.",
+    help=f"The covariance tests' method: {', '.join(_METHODS)}, or all. By default ecdm, "
+    "and with --covariates u_statistic. Repeatable.",
 )
 @options.level
 @options.resamples
@@ -53,8 +57,10 @@ def report(
         raise hd.InputError(
             f"Unknown method {min(unknown)!r}: choose {', '.join(_METHODS)} or all."
         )
-    summary = inputs.summary([hd.Diagonal()] if {"ecdm", "all"} & {*chosen["methods"]} else [])
-    found = hd.report(summary, groups=inputs.groups, rng=seed, **chosen)
+    chosen["methods"] = chosen["methods"] or None
+    by_ecdm = {"ecdm", "all"} & {*(chosen["methods"] or ["ecdm"])}
+    summary = inputs.summary([hd.Diagonal()] if by_ecdm and not inputs.design["covariates"] else [])
+    found = hd.report(summary, groups=inputs.groups, rng=seed, **inputs.design, **chosen)
     reading = {"source": inputs.data, **inputs.options, "progress": None}  # a report cuts secrets
     found = dataclasses.replace(
         found, warnings=tuple(shown_warnings()), options={**reading, **found.options}
@@ -87,12 +93,7 @@ def report(
 @click.option(
     "--maps", metavar="STORE", help="Write the components to this zarr store, in a second pass."
 )
-@click.option(
-    "--data",
-    metavar="SOURCE",
-    multiple=True,
-    help="For --maps from a saved summary: the data that it was made of. Repeatable.",
-)
+@options.original
 @options.as_json
 @options.overwrite
 def pca(
@@ -108,19 +109,13 @@ def pca(
 
     SOURCE may be a saved summary.
     """
-    inputs.check_outputs(out, maps, overwrite=overwrite)
-    if bool(data) != bool(inputs.saved and maps):
-        raise hd.InputError("--maps from a saved summary needs --data, and nothing else takes it.")
-    original = dataclasses.replace(inputs, paths=data)
-    original.check_outputs(out, maps, overwrite=overwrite)
-    summary = inputs.summary(used=[*_NOT_RECORDED, "scheduler", "workers"] if data else [])
-    found = hd.pca(summary, **chosen)
+    again = inputs.second_pass(data, "--maps", maps, out, overwrite=overwrite)
+    summary = inputs.summary(again=again)
+    found = hd.pca(summary, **inputs.design, **chosen)
     show_result(summary, found, as_json=as_json)
     if out is not None:
         found.save(out, groups=inputs.groups, overwrite=overwrite)
     if maps is not None:
-        given = {name: value for name, value in inputs.options.items() if name in _NOT_RECORDED}
-        again = {"data": original.data, **given} if data else {}
         with inputs.running():
             found.save_components(maps, overwrite=overwrite, **again)
 
@@ -144,7 +139,7 @@ def cluster(
     """
     inputs.check_outputs(out, overwrite=overwrite)
     summary = inputs.summary()
-    found = hd.cluster(summary, rng=seed, **chosen)
+    found = hd.cluster(summary, rng=seed, **inputs.design, **chosen)
     samples = [*map(str, summary.samples.values)]
     show_result(summary, found, as_json=as_json, samples=samples, seed=seed)
     if out is not None:
@@ -170,6 +165,7 @@ def cluster(
     metavar="K",
     help="The strong spikes to remove. By default they are counted.",
 )
+@options.strata
 @options.resamples
 @options.seed
 @options.out
@@ -190,8 +186,11 @@ def compare(
             f"--method {chosen['method']} takes no --{min(unused).replace('_', '-')}."
         )
     inputs.check_outputs(out, overwrite=overwrite)
-    summary = _read_two(inputs) if inputs.groups is None else inputs.summary()
-    found = hd.pairwise_mean_tests(summary, inputs.groups or "group", rng=seed, **chosen)
+    reading = inputs.judged_by(inputs.design["covariates"], chosen.get("strata"))
+    summary = _read_two(reading) if inputs.groups is None else reading.summary()
+    found = hd.pairwise_mean_tests(
+        summary, inputs.groups or "group", rng=seed, **inputs.design, **chosen
+    )
     show_result(summary, found, as_json=as_json, seed=seed)
     if out is not None:
         found.save(out, overwrite=overwrite)
@@ -210,7 +209,57 @@ def _read_two(inputs: Inputs) -> "hd.Summary":
         return hd.summarize(groups, groups="group", **inputs.options)
 
 
-@options.reading_command()
+@options.reading_command(without=["groups", "covariates"])
+@click.option(
+    "--formula", required=True, help="The terms to test, such as 'condition + C(batch) + age'."
+)
+@options.strata
+@options.resamples
+@options.seed
+@options.out
+@click.option(
+    "--effects",
+    metavar="OUT",
+    help="Write each feature's estimate, statistic and family-wise p-value to a .zarr store or a "
+    ".csv file. That reads the data twice more.",
+)
+@click.option("--term", metavar="NAME", help="The term of --effects. By default the first.")
+@options.original
+@options.as_json
+@options.overwrite
+def anova(
+    inputs: Inputs,
+    seed: int,
+    out: str | None,
+    effects: str | None,
+    term: str | None,
+    data: tuple[str, ...],
+    as_json: bool,
+    overwrite: bool,
+    **chosen: Any,
+) -> None:
+    """Test each term of a formula given the others, and find its share of the variance.
+
+    The formula names sample coordinates, or columns of --design. SOURCE may be a saved summary.
+    """
+    if term is not None and effects is None:
+        raise hd.InputError("--term chooses the term of --effects: give both, or neither.")
+    again = inputs.second_pass(data, "--effects", effects, out, overwrite=overwrite)
+    summary = inputs.judged_by(chosen["formula"], chosen["strata"]).summary(again=again)
+    chosen = {name: value for name, value in chosen.items() if value is not None}
+    found = hd.anova(summary, design=inputs.design["design"], rng=seed, **chosen)
+    show_result(summary, found, as_json=as_json)
+    if out is not None:
+        found.save(out, overwrite=overwrite)
+    if effects is not None:
+        term = found[term or next(iter(found))].term
+        with inputs.running():
+            progress = inputs.options.get("progress")
+            found.save_effects(effects, term, overwrite=overwrite, progress=progress, **again)
+        notify(f"Wrote the effects of {term}.")
+
+
+@options.reading_command(without=["covariates"])
 @click.option(
     "--min-effect",
     type=options.between(0, None),

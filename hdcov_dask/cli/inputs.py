@@ -2,15 +2,18 @@
 
 import glob
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import hdcov_dask as hd
 from hdcov_dask.core.storage import check_target
+
+_NOT_RECORDED = ("groups", "weights", "storage_options", "memory_limit")
+"""The options for a second pass that a saved summary may not hold."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,12 @@ class Inputs:
     def groups(self) -> str | None:
         return self.options.get("groups")
 
+    @property
+    def design(self) -> dict[str, Any]:
+        """The keywords that an analysis takes: the covariates, and a saved summary's sheet."""
+        sheet = self.options.get("design") if self.saved else None
+        return {"design": sheet, "covariates": self.options.get("covariates")}
+
     @cached_property
     def saved(self) -> list[str]:
         """The saved summaries that stand in for the data, if they do."""
@@ -65,15 +74,18 @@ class Inputs:
 
         return client_of(self.scheduler, self.workers)
 
-    def summary(self, structures: Sequence[Any] = (), *, used: Sequence[str] = ()) -> "hd.Summary":
+    def summary(
+        self, structures: Sequence[Any] = (), *, again: Collection[str] = ()
+    ) -> "hd.Summary":
         """Read the data once, or add up its saved summaries.
 
-        `used` names the options that the command still has a use for with a saved summary.
+        `again` holds the keywords of any `second_pass`, which has a use for some of the options.
         """
         if not self.saved:
             with self.running():
                 return hd.summarize(self.data, structures=structures, **self.options)
-        useful = {"groups", "progress", *used}
+        useful = {"groups", "design", "covariates", "progress", *again}
+        useful |= {"scheduler", "workers"} if again else set()
         if ignored := [flag for name, flag in self.flags.items() if name not in useful]:
             raise hd.InputError(
                 f"{self.saved[0]} is a saved summary, so {', '.join(ignored)} would have no "
@@ -85,6 +97,33 @@ class Inputs:
             warnings.warn(doubt, hd.AssumptionWarning, stacklevel=1)
         return summary
 
+    def judged_by(self, formula: str | None, strata: str | None) -> "Inputs":
+        """Return the same with these as the covariates of the pass, which its audit allows for."""
+        terms = [formula] * bool(formula) + [f"C(`{strata}`)"] * bool(strata)
+        if self.saved or not terms:
+            return self
+        return replace(self, options=self.options | {"covariates": " + ".join(map(str, terms))})
+
+    def second_pass(
+        self,
+        data: tuple[str, ...],
+        flag: str,
+        maps: str | None,
+        out: str | None,
+        *,
+        overwrite: bool,
+    ) -> dict[str, Any]:
+        """Check the outputs, and return the keywords by which a saved summary finds its data."""
+        self.check_outputs(out, maps, overwrite=overwrite)
+        if bool(data) != bool(self.saved and maps):
+            raise hd.InputError(
+                f"{flag} from a saved summary needs --data, and nothing else takes it."
+            )
+        original = replace(self, paths=data)
+        original.check_outputs(out, maps, overwrite=overwrite)
+        given = {name: value for name, value in self.options.items() if name in _NOT_RECORDED}
+        return {"data": original.data, **given} if data else {}
+
     def require_data(self, purpose: str) -> None:
         """Refuse a saved summary."""
         if self.saved:
@@ -94,7 +133,10 @@ class Inputs:
 
     def check_outputs(self, *outputs: str | None, overwrite: bool) -> None:
         """Refuse, before the pass, a path that cannot be written or that is in other use."""
-        inputs = [*_expanded(self.paths), self.groups, self.options.get("checkpoint")]
+        inputs = [
+            *_expanded(self.paths),
+            *map(self.options.get, ("groups", "design", "checkpoint")),
+        ]
         local = [path for path in inputs if path and "://" not in path]
         used = {path: Path(path).expanduser().resolve() for path in local}
         for output in (output for output in outputs if output is not None):

@@ -45,6 +45,15 @@ level = click.option(
 resamples = click.option(
     "--n-resamples", type=COUNT, metavar="N", help="The random draws for each test."
 )
+strata = click.option(
+    "--strata", metavar="NAME", help="The coordinate or column of the pairs or blocks."
+)
+original = click.option(
+    "--data",
+    metavar="SOURCE",
+    multiple=True,
+    help="For a second pass from a saved summary: the data that it was made of. Repeatable.",
+)
 
 
 def _option(*names: str, **attributes: Any) -> click.Option:

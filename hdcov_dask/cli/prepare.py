@@ -40,13 +40,13 @@ def summarize(inputs: Inputs, out: str, overwrite: bool, **terms: Any) -> None:
     """Read the data once, and save its summary to OUT.
 
     The other commands and hd.load_summary take the summary in place of the data. Give the same
-    --groups here as there. If SOURCE is several saved summaries, they are added.
+    --groups and --covariates here as there. If SOURCE is several saved summaries, they are added.
     """
     inputs.check_outputs(out, overwrite=overwrite)
     if inputs.saved and terms != {"diagonal": True, "intraclass": False, "blocks": ()}:
         inputs.require_data("choosing the terms")
-    if inputs.groups is not None:
-        inputs.require_data("splitting the terms by --groups")
+    if given := [flag for name, flag in inputs.flags.items() if name in ("groups", *inputs.design)]:
+        inputs.require_data(f"a summary made with {given[0]}")
     summary = inputs.summary(_structures(**terms))
     summary.save(out, overwrite=overwrite)
     _wrote(out, summary.n_samples, summary.n_features, "the summary of ")
@@ -66,7 +66,9 @@ def inspect(inputs: Inputs, as_json: bool, **terms: Any) -> None:
         show(str(found))
 
 
-@options.reading_command(without=["checkpoint", "weights", "standardize", "nan_policy"])
+@options.reading_command(
+    without=["checkpoint", "weights", "standardize", "nan_policy", "covariates"]
+)
 @click.argument("out")
 @options.overwrite
 def convert(inputs: Inputs, out: str, overwrite: bool) -> None:

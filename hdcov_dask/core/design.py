@@ -1,11 +1,12 @@
 """The design of a study: what is known of the samples, matched to them once."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 
+from hdcov_dask.core.projector import Projector
 from hdcov_dask.core.types import Floats, Ints
 
 MIN_SAMPLES = 4
@@ -14,7 +15,7 @@ MIN_SAMPLES = 4
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The groups of the samples, each of which has a mean of its own.
+    """The groups of the samples, each of which has a mean of its own, and any covariates.
 
     Attributes
     ----------
@@ -22,10 +23,16 @@ class Design:
         Each sample's group, numbered by first appearance, so that equal partitions are equal.
     names
         The label of each group.
+    covariates
+        N x c columns that explain the samples beside the groups. They may depend on each other.
+    formula
+        The text that the covariates came from, for people to read.
     """
 
     codes: Ints
     names: tuple[Hashable, ...]
+    covariates: Floats | None = None
+    formula: str | None = None
 
     @classmethod
     def of(cls, labels: Iterable[Hashable]) -> "Design":
@@ -38,10 +45,11 @@ class Design:
         codes = [numbers.setdefault(label, len(numbers)) for label in labels]
         return cls(np.array(codes, dtype=np.intp), tuple(numbers))
 
-    @classmethod
-    def one_group(cls, n_samples: int) -> "Design":
+    @staticmethod
+    @lru_cache(maxsize=64)
+    def one_group(n_samples: int) -> "Design":
         """Take all samples as one population."""
-        return cls(np.zeros(n_samples, dtype=np.intp), ("all",))
+        return Design(np.zeros(n_samples, dtype=np.intp), ("all",))
 
     @property
     def n_samples(self) -> int:
@@ -52,9 +60,13 @@ class Design:
         return len(self.names)
 
     @property
+    def has_covariates(self) -> bool:
+        return self.covariates is not None
+
+    @property
     def dof(self) -> int:
-        """The degrees of freedom of the residuals, n = N - g."""
-        return self.n_samples - self.n_groups
+        """The degrees of freedom of the residuals: N less the groups and the covariates' rank."""
+        return self.projector.dof
 
     @cached_property
     def sizes(self) -> Ints:
@@ -76,26 +88,54 @@ class Design:
         """Each group's positions, in the order of the samples."""
         return np.split(self.order, self.bounds[1:-1])
 
-    def residual_gram(self, gram: Floats) -> Floats:
-        """Return R G R, where R projects out the groups' means. Leading axes are a batch."""
-        averaging = (self.codes[:, None] == np.arange(self.n_groups)) / self.sizes
-        with_means = gram @ averaging
-        with_means -= (averaging.T @ with_means)[..., self.codes, :] / 2
-        shift = with_means[..., self.codes] if self.n_groups > 1 else with_means
-        residual: Floats = gram - (shift + shift.mT)
-        return residual
+    @property
+    def indicators(self) -> Floats:
+        """N x g: 1 where a sample is in a group."""
+        return np.equal.outer(self.codes, range(self.n_groups)).astype(np.float64)
+
+    @cached_property
+    def projector(self) -> Projector:
+        """What leaves the residuals."""
+        means = Projector(self.indicators / np.sqrt(self.sizes))
+        if self.covariates is None:
+            return means
+        return Projector(np.hstack([means.basis, means.added_by(self.covariates)]))
+
+    def adjusted(self, columns: Floats | None, formula: str | None = None) -> "Design":
+        """Return the design with further covariates."""
+        if columns is None or not columns.size:
+            return self
+        both = columns if self.covariates is None else np.hstack([self.covariates, columns])
+        return replace(self, covariates=both, formula=formula or self.formula)
+
+    def without_covariates(self) -> "Design":
+        """Return the groups alone."""
+        return Design(self.codes, self.names) if self.has_covariates else self
+
+    def without_groups(self) -> "Design":
+        """Return the covariates alone."""
+        return Design.one_group(self.n_samples).adjusted(self.covariates, self.formula)
 
     def select(self, positions: Ints) -> "Design":
         """Return the design of some of the samples."""
-        return Design.of(self.names[code] for code in self.codes[positions])
+        groups = Design.of(self.names[code] for code in self.codes[positions])
+        columns = None if self.covariates is None else self.covariates[positions]
+        return groups.adjusted(columns, self.formula)
 
     def crossed(self, other: "Design") -> "Design":
-        """Return the groups that both designs keep together."""
-        return Design.of(zip(self.codes.tolist(), other.codes.tolist(), strict=True))
+        """Return the groups that both designs keep together, with the covariates of both."""
+        if self == other:
+            return self
+        groups = Design.of(zip(self.codes.tolist(), other.codes.tolist(), strict=True))
+        return groups.adjusted(self.covariates).adjusted(other.covariates)
 
     def __eq__(self, other: object) -> bool:
-        """Compare the partitions, whatever the groups are called."""
-        return isinstance(other, Design) and np.array_equal(self.codes, other.codes)
+        """Compare the partitions and what the covariates span, whatever they are called."""
+        if not (isinstance(other, Design) and np.array_equal(self.codes, other.codes)):
+            return False
+        if self.covariates is None or other.covariates is None:
+            return self.covariates is other.covariates
+        return self.dof == other.dof and not self.projector.added_by(other.covariates).size
 
     def __hash__(self) -> int:
         return hash(self.codes.tobytes())

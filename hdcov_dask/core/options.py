@@ -4,6 +4,7 @@ import io
 import math
 import numbers
 import os
+import re
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -16,6 +17,8 @@ Data: TypeAlias = Any
 """An array (NumPy, dask, zarr, sparse), DataArray, Dataset, DataFrame or AnnData; a path, URL or
 glob; a list of these that split the features; or, for an analysis, a `Summary`."""
 Groups: TypeAlias = str | os.PathLike[str] | Collection[Any] | None
+Sheet: TypeAlias = Any
+"""A sample sheet: a DataFrame, a mapping of columns, the path of a table, or None."""
 SampleDim: TypeAlias = int | str | Sequence[int | str] | None
 Selection: TypeAlias = str | int | Collection[Any] | None
 Variables: TypeAlias = str | Sequence[str] | None
@@ -23,6 +26,10 @@ Variables: TypeAlias = str | Sequence[str] | None
 _NAN_POLICIES = ("raise", "omit", "mean")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _LONGEST_STORED = 20_000
+_IN_FORMULA = re.compile(
+    r"""`([^`]*)`|'[^']*'|"[^"]*"|(?<![\w.])([^\W\d][\w.]*+)(?!\s*(?:\(|=(?!=)))"""
+)
+_BUILT_IN = re.compile(r"(np|contr)\..*|True|False|None")
 
 
 class Flag(NamedTuple):
@@ -132,6 +139,10 @@ class ReadOptions:
     groups: Groups = _option(None, Flag(
         "The samples' groups: a coordinate, a column, or a file of names and labels.",
         "NAME_OR_FILE"))
+    design: Sheet = _option(None, Flag(
+        "A sample sheet, whose columns become sample coordinates.", "FILE"), is_stored=False)
+    covariates: str | None = _option(None, Flag(
+        "Allow for these sample coordinates, as in 'batch + age'.", "FORMULA"))
     weights: Any = _option(None, Flag(
         "Multiply the features by this coordinate or variable of the store.", "NAME"))
     standardize: bool = _option(False, Flag(
@@ -160,7 +171,7 @@ class ReadOptions:
         object.__setattr__(self, "missing_value", code if code == code else None)
         if not isinstance(self.storage_options, Mapping | None):
             raise InputError("storage_options must be a mapping, such as {'anon': True}.")
-        _ = self.table
+        _ = self.table, self.label_names
 
     @classmethod
     def among(cls, keywords: Mapping[str, Any]) -> "ReadOptions":
@@ -183,6 +194,11 @@ class ReadOptions:
         except TypeError as error:
             names = ", ".join(own.name for own in fields(TableOptions))
             raise InputError(f"table_options takes {names}: {error}.") from None
+
+    @property
+    def label_names(self) -> list[str]:
+        """The names in the covariates, which in a table are those of no sample or feature."""
+        return [] if self.covariates is None else names_in(self.covariates)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the options that were set as plain values, with no secret, for people to read."""
@@ -224,6 +240,21 @@ def plain(value: Any) -> Any:
     if isinstance(value, bool | int) or (isinstance(value, numbers.Real) and math.isfinite(value)):
         return value if isinstance(value, int) else float(value)
     return without_credentials(str(value))
+
+
+def names_in(formula: str) -> list[str]:
+    """Return the variables that a formula names, without evaluating anything.
+
+    >>> names_in("a * np.log(`b c`) + C(time.month, contr.treatment('1')) + bs(d, df=1e1)")
+    ['a', 'b c', 'time.month', 'd']
+    """
+    if not isinstance(formula, str):
+        raise InputError(
+            f'A formula is text, such as "batch + age", not a {type(formula).__name__}: name '
+            "sample coordinates in it, or columns of the sheet that is given as design."
+        )
+    found = (quoted or bare for quoted, bare in _IN_FORMULA.findall(formula))
+    return [*dict.fromkeys(name for name in found if name and not _BUILT_IN.fullmatch(name))]
 
 
 def as_tuple(given: object) -> tuple[Hashable, ...]:

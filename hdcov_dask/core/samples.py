@@ -158,6 +158,20 @@ def differing(left: Array, right: Array) -> Mask:
     return unequal
 
 
+def look_up(wanted: Array, given: Array) -> Ints | None:
+    """Return where each wanted label is among the given. None if one is not there, or twice."""
+    if wanted.dtype.kind == given.dtype.kind == "f":  # one side may hold them as float32
+        coarser = min(wanted.dtype, given.dtype, key=lambda dtype: dtype.itemsize)
+        wanted, given = wanted.astype(coarser), given.astype(coarser)
+    index, keys = (
+        pd.Index(a.astype(object) if a.dtype.kind == "T" else a) for a in (given, wanted)
+    )
+    if not index.is_unique:
+        return None
+    positions: Ints = index.get_indexer(keys)
+    return None if np.any(positions < 0) else positions
+
+
 def spell_difference(left: Array, right: Array) -> str:
     """Quote the first labels that differ."""
     differ = np.flatnonzero(differing(left, right))[:3]

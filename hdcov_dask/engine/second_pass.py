@@ -6,18 +6,19 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.task_spec import Task
+from scipy import sparse
 
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, listing
 from hdcov_dask.core.identity import combined
-from hdcov_dask.core.options import Data, ReadOptions, SampleDim
-from hdcov_dask.core.samples import differing, label_text
+from hdcov_dask.core.options import Data, ReadOptions
+from hdcov_dask.core.samples import differing, label_text, look_up
 from hdcov_dask.core.types import Array, Floats, Ints
 from hdcov_dask.engine.compute.panels import Panel
 from hdcov_dask.engine.compute.plan import Slab
@@ -34,10 +35,9 @@ from hdcov_dask.engine.schedule.tasks import map_slab
 from hdcov_dask.matrix import Matrix
 from hdcov_dask.matrix.array_objects import source_of
 from hdcov_dask.matrix.boxes import boxes_of
-from hdcov_dask.matrix.features import look_up
 from hdcov_dask.matrix.grids import on_grids
 from hdcov_dask.matrix.joining import stacked
-from hdcov_dask.readers import open_alike, open_matrix
+from hdcov_dask.readers import open_matrix
 from hdcov_dask.summary import Summary
 from hdcov_dask.summary.terms import MOMENTS
 
@@ -61,42 +61,53 @@ def by_feature(matrix: Matrix, kernel: Callable[[Panel], Floats], n_maps: int) -
     return arrays
 
 
+class Reopened(NamedTuple):
+    """A summary's data, and the weights that make each of the summary's samples of the data's."""
+
+    summary: Summary
+    matrix: Matrix
+    weights: sparse.csr_array
+    is_certain: bool
+    """Whether the data is known to be that of the summary without reading it."""
+
+    def run(self, *reductions: Reduction, progress: bool | None = None) -> list[Any]:
+        """Make a pass, which also checks that the data is that of the summary."""
+        basics, *found = run(Job(self.matrix, [_own_sums(self), *reductions]), progress=progress)
+        _check_sums(self, basics)
+        return found
+
+
 def feature_maps(
     summary: Summary, coefficients: Floats, data: Data | None = None, **options: Any
 ) -> xr.DataArray | xr.Dataset:
     """Return ``coefficients @ X`` lazily, on the data's grid, where X is what `summary` is of."""
-    matrix, rows = reopen(summary, data, options)
+    own = reopen(summary, data, options)
     # No slab can check its own part of the Gram matrix, so data in doubt is read once beforehand.
-    if data is not None or (seen := summary._data[1]) is None or seen != glance(matrix):
-        (basics,) = run(Job(matrix, [_own_sums(matrix, rows)]))
-        _check_sums(summary, basics, rows)
-    spread = np.zeros((len(coefficients), matrix.n_samples))
-    spread[:, rows] = coefficients - coefficients.mean(axis=1, keepdims=True)
-    maps = by_feature(matrix, partial(_combine, spread), len(spread))
-    return on_grids(matrix.fields, maps, "component")
+    if not own.is_certain:
+        own.run()
+    spread = (coefficients - coefficients.mean(axis=1, keepdims=True)) @ own.weights
+    maps = by_feature(own.matrix, partial(_combine, spread), len(spread))
+    return on_grids(own.matrix.fields, maps, "component")
 
 
 def _combine(coefficients: Floats, panel: Panel) -> Floats:
     return coefficients @ panel.values
 
 
-def cross_products(
-    summary: Summary, new_data: Data, data: Data | None, sample_dim: SampleDim, **options: Any
-) -> tuple[Floats, xr.DataArray]:
-    """Return the products of new samples with the summary's, about its mean, and their labels."""
-    old, rows = reopen(summary, data, options)
-    new = open_alike(new_data, old, sample_dim)
+def cross_products(own: Reopened, new: Matrix) -> Floats:
+    """Return the products of new samples with the summary's, about its mean."""
+    old = own.matrix
     names = np.concatenate([matrix.samples.to_numpy().astype(object) for matrix in (old, new)])
     both = replace(stacked(old, new), samples=xr.DataArray(names))
-    add = partial(_add_cross_products, rows)
-    crossed = Reduction({"products": (new.n_samples, len(rows))}, add, itemgetter("products"))
-    basics, products = run(Job(both, [_own_sums(old, rows), crossed], n_new=new.n_samples))
-    _check_sums(summary, basics, rows)
-    return products, new.samples
+    add, shape = partial(_add_cross_products, own.weights), (new.n_samples, own.summary.n_samples)
+    crossed = Reduction({"products": shape}, add, itemgetter("products"))
+    basics, products = run(Job(both, [_own_sums(own), crossed], n_new=new.n_samples))
+    _check_sums(own, basics)
+    return np.asarray(products)
 
 
-def _add_cross_products(rows: Ints, state: State, panel: Panel) -> None:
-    own = panel.values[rows]
+def _add_cross_products(weights: sparse.csr_array, state: State, panel: Panel) -> None:
+    own = weights @ panel.values
     mean = own.mean(axis=0)
     state["products"] += (panel.new_values - mean) @ (own - mean).T
 
@@ -107,7 +118,7 @@ def glance(matrix: Matrix) -> str | None:
     return combined([source.glance() for source in (*matrix.sources, *weights)])
 
 
-def reopen(summary: Summary, data: Data | None, options: dict[str, Any]) -> tuple[Matrix, Ints]:
+def reopen(summary: Summary, data: Data | None, options: dict[str, Any]) -> Reopened:
     """Open the summary's data as it was read, and find the summary's samples in it."""
     held: Matrix | None = summary._data and summary._data[0]
     if data is not None:
@@ -118,7 +129,8 @@ def reopen(summary: Summary, data: Data | None, options: dict[str, Any]) -> tupl
     else:
         raise InputError(
             "This summary was loaded, added or made from a Gram matrix, and does not hold the "
-            "data. Pass the data too: result.components_from(data), or transform(new, data=data)."
+            "data. Pass the data too: result.components_from(data), transform(new, data=data) "
+            "or effects(term, data)."
         )
     audit = summary.audit
     if audit.weighted != matrix.is_weighted:
@@ -132,20 +144,25 @@ def reopen(summary: Summary, data: Data | None, options: dict[str, Any]) -> tupl
             f"The features do not match: the data has {matrix.n_features:,}, and the summary was "
             f"made of {summary.n_features + n_dropped:,}. Pass the data that it was made of."
         )
-    return matrix, _rows(summary.samples.to_numpy(), matrix.samples.to_numpy())
+    averaging = summary._averaging
+    names = averaging.names if averaging else summary.samples.to_numpy()
+    mixing = sparse.eye_array(matrix.n_samples, format="csr")[_rows(names, matrix.samples.values)]
+    if averaging:
+        mixing = sparse.csr_array(averaging.weights) @ mixing
+    seen = summary._data[1] if data is None else None
+    return Reopened(summary, matrix, mixing, seen is not None and seen == glance(matrix))
 
 
-def _own_sums(matrix: Matrix, rows: Ints) -> Reduction:
-    """Return what adds up the Gram matrix of these rows, times two vectors."""
-    probes = np.zeros((matrix.n_samples, 2))
-    probes[rows] = probe_vectors(len(rows))
+def _own_sums(own: Reopened) -> Reduction:
+    """Return what adds up the Gram matrix of the summary's samples, times two vectors."""
+    matrix, probes = own.matrix, own.weights.T @ probe_vectors(own.summary.n_samples)
     return basic_sums(Design.one_group(matrix.n_samples), len(matrix.fields), probes)
 
 
-def _check_sums(summary: Summary, basics: Basics, rows: Ints) -> None:
+def _check_sums(own: Reopened, basics: Basics) -> None:
     """Refuse data that would not give the summary's Gram matrix, on which every result rests."""
-    probes = probe_vectors(len(rows))
-    found, expected = basics.gram[rows], summary.gram @ probes
+    summary, probes = own.summary, probe_vectors(own.summary.n_samples)
+    found, expected = own.weights @ basics.gram, summary.gram @ probes
     size = np.linalg.norm(expected)
     error = np.linalg.norm(found - found.mean(axis=0) - expected) / size
     # Either side may have been rounded: to single precision, about the data's own origin (a Gram

@@ -8,12 +8,21 @@ import numpy as np
 
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, listing, warn
-from hdcov_dask.core.options import Data, Groups, ReadOptions, SampleDim, Selection, Variables
+from hdcov_dask.core.options import (
+    Data,
+    Groups,
+    ReadOptions,
+    SampleDim,
+    Selection,
+    Sheet,
+    Variables,
+)
 from hdcov_dask.core.samples import as_option, label_text
 from hdcov_dask.core.secrets import secrets_hidden
 from hdcov_dask.core.storage import StrPath
 from hdcov_dask.core.types import Ints
 from hdcov_dask.engine.compute.reductions import Basics, basic_sums
+from hdcov_dask.engine.compute.residuals import residual_sums
 from hdcov_dask.engine.compute.structures import Known, Structure, checked_structures
 from hdcov_dask.engine.quadratic_form import quadratic_form
 from hdcov_dask.engine.schedule.checkpoint import Checkpoint
@@ -24,7 +33,7 @@ from hdcov_dask.engine.second_pass import glance
 from hdcov_dask.matrix import Matrix
 from hdcov_dask.matrix.grids import grid_of
 from hdcov_dask.readers import open_matrix
-from hdcov_dask.readers.labels import resolve_groups
+from hdcov_dask.readers.labels import resolve_design
 from hdcov_dask.summary import Summary
 from hdcov_dask.summary.audit import Audit, judge_samples
 
@@ -37,6 +46,8 @@ def summarize(
     samples: Selection = None,
     drop_samples: Selection = None,
     groups: Groups = None,
+    design: Sheet = None,
+    covariates: str | None = None,
     structures: Sequence[Structure] = (),
     weights: Any = None,
     standardize: bool = False,
@@ -70,6 +81,13 @@ def summarize(
     groups
         One label a sample, the name of a sample coordinate, or a file of names and labels. Terms
         that are summed feature by feature then hold for tests with these groups.
+    design
+        The sample sheet: a DataFrame, a mapping of columns, or a file. Its rows are matched to
+        named samples by name, and otherwise by position. Its columns become sample coordinates.
+    covariates
+        The right side of a formula over the sample coordinates, such as ``"batch + age"``. The
+        audit judges the residuals, and the diagonal test can then take these covariates. Like
+        `groups`, they apply only to an analysis that is given them.
     structures
         Those that will be tested, such as ``[Diagonal()]``.
     weights
@@ -110,19 +128,32 @@ def summarize(
     False
     """
     matrix = open_matrix(data, ReadOptions.among(locals()))
-    design = resolve_groups(matrix.options.groups, matrix.samples)
-    structures = checked_structures(structures)
+    model = resolve_design(matrix.samples, matrix.options.groups, covariates)
+    return summarize_matrix(matrix, model, structures or (), checkpoint, progress)
+
+
+def summarize_matrix(
+    matrix: Matrix,
+    design: Design,
+    structures: Sequence[Structure] | None,
+    checkpoint: StrPath | None = None,
+    progress: bool | None = None,
+) -> Summary:
+    """Make the pass. With None for `structures`, the covariates serve only the audit."""
+    termed = design.without_covariates() if structures is None else design
+    structures = checked_structures(structures or ())
     grid = grid_of(matrix.fields) if any(structure._given for structure in structures) else ()
     by_key = {structure._key_on(grid): structure for structure in structures}
 
-    job, collected = plan_summary(matrix, design, by_key)
+    job, collected = plan_summary(matrix, termed, by_key)
     n_absent, seen = preflight(matrix), glance(matrix)
-    identity = partial(identify, job, design, [by_key[key] for key in collected])
+    identity = partial(identify, job, termed, [by_key[key] for key in collected])
     saved = None if checkpoint is None else Checkpoint(checkpoint, identity)
     basics, *found = run(job, checkpoint=saved, progress=progress)
     n_features = _count_kept(matrix, basics)
 
-    terms = basics.terms | dict(zip(collected, found, strict=True))
+    terms = basics.terms | (found.pop() if termed.has_covariates else {})
+    terms |= zip(collected, found, strict=True)
     for key, structure in by_key.items():
         if isinstance(structure, Known) and (full := structure._full_matrix(matrix)) is not None:
             terms[key] = quadratic_form(matrix, full)
@@ -141,9 +172,13 @@ def plan_summary(
     matrix: Matrix, design: Design, structures: Mapping[str, Structure]
 ) -> tuple[Job, list[str]]:
     """Plan the pass, and return it with the keys of the structures whose terms it collects."""
-    wanted = {key: own._reduction(matrix, design) for key, own in structures.items()}
+    groups = design.without_covariates()
+    wanted = {key: own._reduction(matrix, groups) for key, own in structures.items()}
     terms = {key: reduction for key, reduction in wanted.items() if reduction is not None}
-    return Job(matrix, [basic_sums(design, len(matrix.fields)), *terms.values()]), [*terms]
+    residuals = [residual_sums(design)] if design.has_covariates else []
+    return Job(matrix, [basic_sums(groups, len(matrix.fields)), *terms.values(), *residuals]), [
+        *terms
+    ]
 
 
 def _audit(matrix: Matrix, design: Design, basics: Basics, n_features: int, n_absent: int) -> Audit:

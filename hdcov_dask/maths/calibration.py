@@ -15,7 +15,7 @@ import numpy as np
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.types import Floats
 from hdcov_dask.maths import ecdm
-from hdcov_dask.maths.gram import mixing_spectrum, residual_shares, u_dof
+from hdcov_dask.maths.gram import mixing_spectrum
 from hdcov_dask.maths.nulls import ChiSquare
 from hdcov_dask.maths.scatter import Scatter
 
@@ -30,7 +30,7 @@ def ecdm_law(design: Design) -> ChiSquare:
 
 def u_law(design: Design) -> ChiSquare:
     """Return that of A, in which all f weights are equal."""
-    f = u_dof(design)
+    f = design.projector.u_dof
     return ChiSquare(0.0, 2 / f, 8 / f**2)
 
 
@@ -42,10 +42,10 @@ def wishart_law(design: Design, kurtosis: Floats | float, *, with_trace: bool = 
     """
     values, counts = mixing_spectrum(design)
     if not with_trace:
-        shares = residual_shares(design)
+        shares = design.projector.shares
         values, counts = np.append(values, shares @ shares / design.dof), np.append(counts, -1)
     weights = 1 + np.multiply.outer(np.maximum(kurtosis, -2), values) / 2
-    f = u_dof(design)
+    f = design.projector.u_dof
     first, second, third = ((f + weights**k @ counts) / (f + counts.sum()) ** k for k in (1, 2, 3))
     return ChiSquare(first - 1, 2 * second, 8 * third)
 
@@ -70,16 +70,18 @@ def pair_null(
     return with_features(widened, scatter.n_features)
 
 
-def known_null(scatter: Scatter, weighted: Scatter, null_square: float) -> ChiSquare:
-    """Do the same for ECDM and a known Sigma*, a few of whose eigenvalues may dominate.
+def known_null(
+    law: Callable[[Design], ChiSquare], scatter: Scatter, weighted: Scatter, null_square: float
+) -> ChiSquare:
+    """Do the same for a known Sigma*, a few of whose eigenvalues may dominate.
 
     Those act as r = tr(Sigma*^2)^2 / tr(Sigma*^4) features. Under the null, A of the `weighted`
     Gram matrix X Sigma* X' estimates the denominator.
     """
     relative = replace(weighted, gram=weighted.gram / null_square)
     rank = 1 / np.clip(relative.u_statistic, 1 / scatter.n_features, 1)
-    law = with_noise_levels(ecdm_law(scatter.design), scatter, known_scale=True)
-    return with_features(_scaled(law, np.sqrt(1 + 1 / rank)), rank)
+    widened = with_noise_levels(law(scatter.design), scatter, known_scale=True)
+    return with_features(_scaled(widened, np.sqrt(1 + 1 / rank)), rank)
 
 
 def with_features(law: ChiSquare, n_features: Floats | float) -> ChiSquare:

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import ArpackError, eigsh
 
+from hdcov_dask.core.design import Design
+from hdcov_dask.core.projector import Projector
 from hdcov_dask.core.types import Floats
-from hdcov_dask.maths.gram import centre
 
 ROUNDING = 1e-13
 """A part of a Gram matrix that is smaller than this share of its trace is rounding error."""
@@ -22,14 +23,16 @@ _LANCZOS_ROWS = 40
 
 
 class Dual(NamedTuple):
-    """The N - 1 eigenpairs of the dual covariance matrix, largest first."""
+    """The eigenpairs of the dual covariance matrix, largest first: N - 1, or with covariates m."""
 
     values: Floats
     """The eigenvalues of the sample covariance matrix. Those beyond its rank are exactly 0."""
     reduced: Floats
-    """The N - 2 noise-reduced eigenvalues of equation (3.1)."""
+    """The noise-reduced eigenvalues of equation (3.1), which are one fewer."""
     vectors: Floats
     """One unit vector a column, with whatever sign LAPACK gave it."""
+    shares: Floats
+    """The squared length of each sample's row of the vectors, if they are all there."""
 
 
 class CrossData(NamedTuple):
@@ -51,15 +54,16 @@ class Components(NamedTuple):
     """N x k: the directions."""
 
 
-def dual_eigenpairs(gram: Floats) -> Dual:
-    """Decompose the Gram matrix of two or more samples, about any origin."""
-    n = len(gram)
-    floor = ROUNDING * gram.trace() / (n - 1)
-    ascending, vectors = np.linalg.eigh(centre(gram) / (n - 1))
-    ascending = _flush(ascending[1:], floor)
-    noise = np.cumsum(ascending[:-1]) / np.arange(1, n - 1)
+def dual_eigenpairs(gram: Floats, projector: Projector | None = None) -> Dual:
+    """Decompose the residuals of a Gram matrix about any origin: by default, from one mean."""
+    projector = projector or Design.one_group(len(gram)).projector
+    dof = projector.dof
+    floor = ROUNDING * gram.trace() / dof
+    ascending, vectors = np.linalg.eigh(projector.residual_gram(gram) / dof)
+    ascending = _flush(ascending[-dof:], floor)
+    noise = np.cumsum(ascending[:-1]) / np.arange(1, dof)
     reduced = _flush(ascending[1:] - noise, floor)
-    return Dual(ascending[::-1], reduced[::-1], vectors[:, :0:-1])
+    return Dual(ascending[::-1], reduced[::-1], vectors[:, ::-1][:, :dof], projector.shares)
 
 
 def leading_eigenpairs(matrix: Floats, k: int) -> tuple[Floats, Floats]:
@@ -96,15 +100,15 @@ def centred_cross(block: Floats) -> Floats:
 def conventional(dual: Dual, k: int) -> Components:
     """Return the components of the sample covariance matrix."""
     vectors = _orient(dual.values, dual.vectors, k)
-    lengths = np.sqrt((len(vectors) - 1) * dual.values[:k])
+    lengths = np.sqrt(len(dual.values) * dual.values[:k])
     return Components(dual.values[:k], vectors * lengths, vectors / lengths)
 
 
 def noise_reduction(dual: Dual, k: int) -> Components:
     """Return the components of equations (3.1) and (3.2), whose directions are longer than 1."""
     values, vectors = dual.reduced[:k], _orient(dual.values, dual.vectors, k)
-    n = len(vectors)
-    return Components(values, vectors * np.sqrt(n * values), vectors / np.sqrt((n - 1) * values))
+    m = len(dual.values)
+    return Components(values, vectors * np.sqrt((m + 1) * values), vectors / np.sqrt(m * values))
 
 
 def cross_data_matrix(cross: CrossData, gram: Floats, k: int) -> Components:
@@ -118,15 +122,17 @@ def cross_data_matrix(cross: CrossData, gram: Floats, k: int) -> Components:
     return Components(values, vectors * np.sqrt(sizes * values), coefficients)
 
 
-def bias_reduced_scores(gram: Floats, coefficients: Floats) -> Floats:
+def bias_reduced_scores(
+    gram: Floats, coefficients: Floats, projector: Projector | None = None
+) -> Floats:
     """Project each sample on noise-reduced directions that leave it out: equation (3.3).
 
     The scores are measured from the origin of `gram`.
     """
-    n = len(gram)
-    centred = gram - gram.mean(axis=0)  # [s, l]: (x_s - mean)' x_l
-    own = n / (n - 1) * centred.diagonal()[:, None] * coefficients
-    scores: Floats = centred.T @ coefficients - own
+    projector = projector or Design.one_group(len(gram)).projector
+    centred = projector.residuals(gram)  # [l, s]: x_l' (x_s - mean)
+    own = projector.over_shares(centred.diagonal())[:, None] * coefficients
+    scores: Floats = centred @ coefficients - own
     return scores
 
 

@@ -34,7 +34,7 @@ class PairMeans(NamedTuple):
 def pair_means(gram: Floats, design: Design) -> PairMeans:
     """Average over pairs, for groups with their own means. Leading axes of `gram` are a batch."""
     totals = np.zeros((3, *gram.shape[:-2]))
-    for product, first, second in _pairs(design.residual_gram(gram), design):
+    for product, first, second in _pairs(design.projector.residual_gram(gram), design):
         totals[0] += np.vecdot(product, product)
         totals[1] += first.sum(axis=-1) + second.sum(axis=-1)
         totals[2] += np.vecdot(first, second)

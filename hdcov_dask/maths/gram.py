@@ -1,11 +1,9 @@
-"""Taking out of a Gram matrix the samples' means, and their own noise levels.
-
-R is the projector that leaves the residuals of a design, and "o" is the entrywise product.
-"""
+"""Taking out of a Gram matrix the samples' means, and their own noise levels."""
 
 import numpy as np
 
 from hdcov_dask.core.design import Design
+from hdcov_dask.core.projector import Projector
 from hdcov_dask.core.types import Floats
 
 
@@ -17,47 +15,32 @@ def centre(gram: Floats) -> Floats:
     return centred
 
 
-def u_centre(matrix: Floats, design: Design | None = None) -> Floats:
+def u_centre(matrix: Floats, projector: Projector | None = None) -> Floats:
     """Return the U-residuals of a symmetric matrix G. Leading axes are a batch.
 
-    They are R (G - L) R, for the diagonal L that leaves them a zero diagonal. So they depend on
-    neither the design's means nor the samples' lengths. Without a design there is one mean, and
-    this is the U-centring of Szekely and Rizzo.
+    They are R (G - L) R, for a diagonal L that leaves them a zero diagonal. So they depend on
+    neither what R removes nor the samples' lengths. By default R removes one mean, and this is the
+    U-centring of Szekely and Rizzo.
     """
     n = matrix.shape[-1]
-    design = design or Design.one_group(n)
-    hollow = matrix.astype(np.float64)
+    projector = projector or Design.one_group(n).projector
+    hollow, basis = matrix.astype(np.float64), projector.basis
     hollow[..., range(n), range(n)] = 0
-    squares = design.residual_gram(hollow).diagonal(axis1=-2, axis2=-1).copy()
-    hollow[..., range(n), range(n)] = -own_levels(squares, design)
-    residuals = design.residual_gram(hollow)
+    along = hollow @ basis
+    squares = np.vecdot(basis @ (basis.T @ along) - 2 * along, basis)  # the diagonal of R hollow R
+    hollow[..., range(n), range(n)] = -projector.own_levels(squares)
+    residuals = projector.residual_gram(hollow)
     residuals[..., range(n), range(n)] = 0
     return residuals
 
 
-def u_dof(design: Design) -> int:
-    """Return f, the dimension of the U-residuals: that of R G R less the rank of R o R."""
-    return design.dof * (design.dof + 1) // 2 - design.n_samples
-
-
-def own_levels(squares: Floats, design: Design) -> Floats:
-    """Find each sample's own variance from the residuals' squares, by solving (R o R) x = squares.
-
-    In a group of n >= 3, R o R is (1 - 2 / n) I + 11' / n^2. Leading axes are a batch.
-    """
-    n = design.sizes[design.codes]
-    sums = np.add.reduceat(squares[..., design.order], design.bounds[:-1], axis=-1)
-    levels: Floats = (squares - sums[..., design.codes] / (n * (n - 1))) * (n / (n - 2))
-    return levels
-
-
-def residual_shares(design: Design) -> Floats:
-    """Return the diagonal of R: the share of a sample's variance that its residual keeps."""
-    return 1 - 1 / design.sizes[design.codes]
-
-
 def mixing_spectrum(design: Design) -> tuple[Floats, Floats]:
-    """Return the eigenvalues of R o R, and how often each occurs."""
+    """Return the eigenvalues of R o R that are not zero, and how often each occurs."""
+    if design.has_covariates:
+        rank = design.projector.unmixing.rank
+        return np.asarray(
+            np.linalg.eigvalsh(design.projector.matrix() ** 2)[-rank:], float
+        ), np.ones(rank)
     n = design.sizes
     return np.concatenate([1 - 2 / n, 1 - 1 / n]), np.concatenate([n - 1.0, np.ones(len(n))])
 

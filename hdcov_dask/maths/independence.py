@@ -6,6 +6,7 @@ import numpy as np
 
 from hdcov_dask.core.design import MIN_SAMPLES, Design
 from hdcov_dask.core.types import Floats, Ints, Mask
+from hdcov_dask.maths.gram import u_centre
 
 _CLEAR_Z = 5.0
 """Standard deviations beyond chance at which serial correlation counts as clear."""
@@ -34,12 +35,17 @@ def serial_correlation(gram: Floats, design: Design, order: Ints | None = None) 
     The inner products of neighbours are compared with those of all pairs. For independent
     samples any order is as likely as another, so their mean has a known mean and variance.
     Each group loses its mean, and a sample's neighbour is the next of its group, in `order`.
+    Fitting a trend or batches makes neighbours alike or unlike, but not in the U-residuals.
     """
-    within = design.residual_gram(gram) if design.n_groups > 1 else gram
-    scale = within.diagonal().mean()
+    projector = design.projector
+    within = gram if design.dof == len(gram) - 1 else projector.residual_gram(gram)
+    if not (scale := within.diagonal().mean()) > 1e-13 * gram.diagonal().mean():
+        return None
+    if design.has_covariates:
+        within = u_centre(within, projector)
     order = np.arange(len(gram)) if order is None else order
     groups = [order[own] for own in design.select(order).members if len(own) >= MIN_SAMPLES]
-    if not (scale > 0 and groups):
+    if not groups:
         return None
     by_chance = variance = 0.0
     for own in groups:

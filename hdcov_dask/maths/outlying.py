@@ -16,12 +16,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from hdcov_dask.core.design import MIN_SAMPLES
 from hdcov_dask.core.types import Floats, Ints, Mask
 from hdcov_dask.maths.components import ROUNDING, Dual, dual_eigenpairs, leading_eigenpairs
 from hdcov_dask.maths.neighbours import group_distances, smallest_group, squared_distances
 from hdcov_dask.maths.nulls import batch_sizes
-from hdcov_dask.maths.spikes import Spikes, find_spikes
+from hdcov_dask.maths.spikes import Spikes
 
 _DRAWS_BEYOND = 20
 """A bar comes from enough normal samples for this many to pass it, and from more if cheap."""
@@ -47,20 +46,32 @@ def find_outliers(spikes: Spikes, dual: Callable[[], Dual], alpha: float) -> Out
     `dual` gives the eigenpairs of all samples, which are seldom needed. Distant samples distort
     the spikes and the noise levels of all, so they go first, and the rest are judged anew.
     """
-    gram, n = spikes.gram, len(spikes.gram)
+    whole, n = spikes, len(spikes.gram)
     kept, distant = np.ones(n, dtype=bool), True
-    while distant and len(spikes.gram) >= MIN_SAMPLES:
+    while distant and spikes.design.projector.u_dof:
         dual, level = functools.cache(dual), alpha / 2 if spikes.count.n_spikes else alpha
         found = _confirmed(_distant(spikes.scaled(), level), spikes, dual, level / 2)
-        if not (distant := bool(found.any())):
+        if distant := bool(found.any()):
+            found = _sources(found, spikes)
+        else:
             found = _confirmed(_noisy(spikes, level), spikes, dual, level)
             found |= _far_along_a_spike(spikes, level)
-        if not found.any() or 2 * (kept.sum() - found.sum()) <= n:
+        left = np.flatnonzero(kept)[~found]
+        if not found.any() or 2 * len(left) <= n or not whole.design.select(left).dof:
             break
         kept[kept] = ~found
-        spikes = find_spikes(gram[np.ix_(kept, kept)])
-        dual = functools.partial(dual_eigenpairs, spikes.gram)
-    return _explain(gram, kept, spikes)
+        spikes = whole.of_samples(left)
+        dual = functools.partial(dual_eigenpairs, spikes.gram, spikes.design.projector)
+    return _explain(whole, kept, spikes)
+
+
+def _sources(distant: Mask, spikes: Spikes) -> Mask:
+    """With covariates keep the farthest alone, since it draws the rest of its batch along."""
+    if not spikes.design.has_covariates:
+        return distant
+    lengths = distant * spikes.design.projector.over_shares(spikes.scaled().diagonal())
+    farthest: Mask = lengths >= (1 - _TIE) * lengths.max()  # the two of a pair are tied
+    return farthest
 
 
 def _distant(gram: Floats, level: float) -> Mask:
@@ -83,6 +94,7 @@ def _far_along_a_spike(spikes: Spikes, level: float) -> Mask:
     if not k:
         return np.zeros(n, dtype=bool)
     vectors = leading_eigenpairs(spikes.levelled(), k)[1].T
+    vectors *= np.sqrt(spikes.design.projector.over_shares(np.ones(n)))
     return _beyond(np.vstack([vectors, -vectors]), smallest_group(n), level / (2 * k))
 
 
@@ -96,11 +108,13 @@ def _confirmed(suspects: Mask, spikes: Spikes, dual: Callable[[], Dual], level: 
     for i in np.flatnonzero(suspects).tolist():
         if n * isolation_pvalue(dual(), i) > level:
             # Two samples that are off in the same way vouch for each other.
-            nearest = np.argsort(squared_distances(gram, i))[: smallest_group(n) - 1]
+            nearest = np.argsort(squared_distances(spikes.scaled(), i))[: smallest_group(n) - 1]
             alone = np.r_[i, np.setdiff1d(range(n), [i, *nearest[suspects[nearest]]])]
+            own, projector = gram[np.ix_(alone, alone)], spikes.design.select(alone).projector
             confirmed[i] = (
                 len(alone) < n
-                and n * isolation_pvalue(dual_eigenpairs(gram[np.ix_(alone, alone)]), 0) <= level
+                and projector.dof > 0
+                and n * isolation_pvalue(dual_eigenpairs(own, projector), 0) <= level
             )
     return confirmed
 
@@ -112,12 +126,12 @@ def isolation_pvalue(dual: Dual, sample: int) -> float:
     direction. The statistic is the mean of 1 / (eigenvalue + ridge) with weights u^2, so its tail
     is that of a weighted sum of chi-squares at zero, here by Barndorff-Nielsen's saddlepoint.
     """
-    if not dual.values.any():
+    if not (dual.values.any() and dual.shares[sample]):
         return 1.0
     ridge = max(float(np.median(dual.values)), _TIE * dual.values[0])
-    inverses, n = ridge / (dual.values + ridge), len(dual.vectors)
+    inverses = ridge / (dual.values + ridge)
     # Beyond the rank the vectors may hold the ones, so count what the others leave of |u|^2.
-    weights = 1 - (1 - inverses) @ dual.vectors[sample] ** 2 * n / (n - 1) - inverses
+    weights = 1 - (1 - inverses) @ dual.vectors[sample] ** 2 / dual.shares[sample] - inverses
     if weights.sum() > -_TIE * np.abs(weights).sum() - ROUNDING:
         return 1.0
     if weights.max() <= ROUNDING:
@@ -129,22 +143,25 @@ def isolation_pvalue(dual: Dual, sample: int) -> float:
     return float(special.ndtr(-root - math.log(scaled / root) / root))
 
 
-def _explain(gram: Floats, kept: Mask, rest: Spikes) -> Outlying:
-    """Split each outlier's distance from the mean of the rest into their spikes and its noise."""
-    component, size = np.zeros(len(gram), dtype=np.intp), np.zeros(len(gram))
+def _explain(whole: Spikes, kept: Mask, rest: Spikes) -> Outlying:
+    """Split each outlier's distance from what the rest predict into their spikes and its noise."""
+    component, size = np.zeros(len(kept), dtype=np.intp), np.zeros(len(kept))
     if kept.all():
         return Outlying(~kept, component, size)
-    m, out, fit = kept.sum(), ~kept, rest.fits[-1]
-    own, across = rest.gram / rest.unit, gram[np.ix_(out, kept)] / rest.unit
-    squares = gram.diagonal()[out] / rest.unit - 2 * across.mean(axis=1) + own.mean()
-    sums = np.maximum(np.vecdot(fit.T, fit.T), ROUNDING)
-    along = ((across - own.mean(axis=0)) @ fit / sums) ** 2
+    out, fit, basis = ~kept, rest.fits[-1], whole.design.projector.basis
+    prediction = basis[out] @ np.linalg.pinv(basis[kept], rtol=1e-8)
+    contrasts = np.zeros((out.sum(), len(kept)))
+    contrasts[:, out], contrasts[:, kept] = np.eye(out.sum()), -prediction
+    contrasts = whole.design.projector.residuals(contrasts)  # where the rest cannot predict all
+    across = contrasts @ whole.gram / rest.unit
+    squares, sums = np.vecdot(across, contrasts), np.maximum(np.vecdot(fit.T, fit.T), ROUNDING)
+    along = (across[:, kept] @ fit / sums) ** 2
 
     usual = max(float(np.median(rest.noise_levels())), ROUNDING)
-    noise = squares - along.sum(axis=1) - usual / m
+    noise = squares - along.sum(axis=1) - usual * np.vecdot(prediction, prediction)
     # A noisy sample is far along the spikes too, so a spike must account for two thirds.
     reasons = np.column_stack([2 * (noise - usual), along])
-    sizes = np.column_stack([np.maximum(noise, 0) / usual, along * (m - 1) / sums])
+    sizes = np.column_stack([np.maximum(noise, 0) / usual, along * rest.design.dof / sums])
     component[out] = reasons.argmax(axis=1)
     size[out] = np.sqrt(sizes[range(len(sizes)), component[out]])
     return Outlying(out, component, size)

@@ -9,15 +9,13 @@ in neither view, so there is also one for each smaller count. Such a shift stand
 ranks in these views are squared, so that they take almost no power from the other two.
 """
 
-import itertools
-import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from hdcov_dask.core.types import Array, Floats, Ints, Mask
-from hdcov_dask.maths.nulls import batch_sizes
+from hdcov_dask.maths.shuffles import shuffles
 
 _TIE = 1e-9
 
@@ -39,9 +37,13 @@ def permutation_test(
 
     Where there are at most `n_resamples` relabellings, all are used.
     """
-    batches = [np.packbits(labels, axis=1) for labels in _labellings(first, n_resamples, rng)]
-    null = np.column_stack([_statistics(view, batches) for view in views])
+    orders = shuffles(first.astype(np.intp), n_resamples, rng, values_each=len(first))
+    batches = [np.packbits(first[batch], axis=1) for batch in orders]
+    return best_view(np.column_stack([_statistics(view, batches) for view in views]))
 
+
+def best_view(null: Floats) -> Permutations:
+    """Judge row 0 among all rows by the best of its ranks in the columns."""
     ranks = np.column_stack([_count_at_least(column) for column in null.T])
     ranks[:, 1:-1] **= 2
     best = ranks.min(axis=1)
@@ -50,24 +52,6 @@ def permutation_test(
     wins_tie = leading.max(axis=1) >= leading[0].max() - _TIE
     as_extreme = (best < best[0]) | ((best == best[0]) & wins_tie)
     return Permutations(float(as_extreme.mean()), int(leading[0].argmax()), null)
-
-
-def _labellings(first: Mask, n_resamples: int, rng: np.random.Generator) -> Iterator[Mask]:
-    """Yield the observed labels and then the others, in batches of rows."""
-    yield first[None]
-    n, n_first = len(first), int(first.sum())
-    if (n_others := math.comb(n, n_first) - 1) > n_resamples:
-        for count in batch_sizes(n_resamples, n):
-            labels = np.tile(first.astype(np.intp), (count, 1))  # which shuffle faster than bytes
-            yield rng.permuted(labels, axis=1, out=labels).astype(bool)
-        return
-    # With the first group in front, the first combination is the observed one.
-    combinations = itertools.combinations(np.argsort(~first), n_first)
-    next(combinations)
-    for count in batch_sizes(n_others, n):
-        chosen = np.zeros((count, n), dtype=bool)
-        np.put_along_axis(chosen, np.array([*itertools.islice(combinations, count)]), True, axis=1)
-        yield chosen
 
 
 def _statistics(view: Floats, batches: list[Array]) -> Floats:

@@ -1,4 +1,4 @@
-"""What the covariance tests share: the samples' scatter about their group means."""
+"""What the covariance tests share: the samples' scatter about their groups and covariates."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,15 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from hdcov_dask.core.design import Design
+from hdcov_dask.core.projector import Projector
 from hdcov_dask.core.types import Floats
 from hdcov_dask.maths import ecdm
-from hdcov_dask.maths.gram import residual_shares, u_centre, u_dof
+from hdcov_dask.maths.gram import u_centre
 from hdcov_dask.maths.trace_powers import trace_power
 
 
 @dataclass(frozen=True, eq=False)
 class Scatter:
-    """A Gram matrix with its groups. Each costly function of it is computed once, when needed.
+    """A Gram matrix with its design. Each costly function of it is computed once, when needed.
 
     Leading axes of `gram` are a batch, which is how simulations use it. S is the pooled sample
     covariance. The residuals are found anew each time, so that no second N x N matrix is kept.
@@ -25,19 +26,23 @@ class Scatter:
     n_features: int
 
     @property
+    def projector(self) -> Projector:
+        return self.design.projector
+
+    @property
     def effective_size(self) -> int:
-        """m = N - g + 1, which takes the place of N in the ECDM and Chen-Zhang-Zhong statistics."""
+        """m = n + 1, which takes the place of N in the ECDM and Chen-Zhang-Zhong statistics."""
         return self.dof + 1
 
     @property
     def dof(self) -> int:
-        """n = N - g, the degrees of freedom of S."""
+        """n, the degrees of freedom of S: N - g, less the rank of any covariates."""
         return self.design.dof
 
     @cached_property
     def squares(self) -> Floats:
         """Each residual's squared length."""
-        return self.design.residual_gram(self.gram).diagonal(axis1=-2, axis2=-1).copy()
+        return self.projector.residual_gram(self.gram).diagonal(axis1=-2, axis2=-1).copy()
 
     @property
     def trace(self) -> Floats:
@@ -47,12 +52,14 @@ class Scatter:
     @property
     def levels(self) -> Floats:
         """Each residual's squared length, over what it would be if all were equally noisy."""
-        return np.asarray(self.squares / residual_shares(self.design) / self.trace[..., None])
+        return self.projector.over_shares(self.squares / self.trace[..., None], 1.0)
 
     @cached_property
     def eigenvalues(self) -> Floats:
         """The n largest eigenvalues of S, in ascending order, with zeros if p < n."""
-        return np.linalg.eigvalsh(self.design.residual_gram(self.gram))[..., -self.dof :] / self.dof
+        return (
+            np.linalg.eigvalsh(self.projector.residual_gram(self.gram))[..., -self.dof :] / self.dof
+        )
 
     @cached_property
     def pair_means(self) -> ecdm.PairMeans:
@@ -62,7 +69,7 @@ class Scatter:
     @cached_property
     def u_statistic(self) -> Floats:
         """A, the U-statistic for tr(Sigma^2): for one group, A_n of Chen, Zhang and Zhong."""
-        return _squared_norm(u_centre(self.gram, self.design)) / (2 * u_dof(self.design))
+        return _squared_norm(u_centre(self.gram, self.projector)) / (2 * self.projector.u_dof)
 
     @cached_property
     def squared_trace(self) -> Floats:
@@ -71,7 +78,7 @@ class Scatter:
         The products of distinct eigenvalues of S estimate tr(Sigma)^2 - tr(Sigma^2). A sample's
         product with itself cancels in them, and with it the kurtosis.
         """
-        n, square = self.dof, _squared_norm(self.design.residual_gram(self.gram))
+        n, square = self.dof, _squared_norm(self.projector.residual_gram(self.gram))
         return np.asarray(self.u_statistic + ((n * self.trace) ** 2 - square) / (n * (n - 1)))
 
     def trace_power(self, k: int) -> Floats:

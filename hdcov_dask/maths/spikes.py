@@ -13,17 +13,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdcov_dask.core.types import Floats
+from hdcov_dask.core.design import Design
+from hdcov_dask.core.projector import Projector
+from hdcov_dask.core.types import Floats, Ints
 from hdcov_dask.maths.components import ROUNDING, cross_data_values, leading_eigenpairs
-from hdcov_dask.maths.gram import centre, u_centre
+from hdcov_dask.maths.gram import u_centre
 from hdcov_dask.maths.neighbours import group_distances
 
-_MOST_STEPS = 30
+_MOST_STEPS = 200
 _CHANCE_DEVIATIONS = 3
 _NOISIEST = 1.5
 """In the count, no sample weighs more than one with this multiple of the median noise level."""
-_FEWEST_SAMPLES = 9
-"""In fewer, no matrix with a zero diagonal has an eigenvalue that noise could not give."""
+_FEWEST_DOF = 8
+"""With fewer, no matrix with a zero diagonal has an eigenvalue that noise could not give."""
 
 
 class Count(NamedTuple):
@@ -37,12 +39,13 @@ class Count(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Spikes:
-    """A Gram matrix in three parts: its spikes, each sample's own noise, and the rest.
+    """A Gram matrix's residuals in three parts: spikes, each sample's own noise, and the rest.
 
     All are in units of the matrix's trace. Only the fits are held, which are N x k.
     """
 
     gram: Floats
+    design: Design
     fits: tuple[Floats, ...]
     """For k = 0, 1, ..., the scores F whose F F' fits the U-centred matrix best at rank k."""
     count: Count
@@ -52,40 +55,50 @@ class Spikes:
         return float(self.gram.trace()) or 1.0
 
     def scaled(self) -> Floats:
-        """Return the centred matrix in those units."""
-        return _in_units(self.gram)
+        """Return the residuals in those units."""
+        return _in_units(self.gram, self.design.projector)
 
     def views(self, n_spikes: int) -> Iterator[Floats]:
-        """Yield what the fits of rank 0 to `n_spikes` leave of the U-centred matrix."""
-        whole, fits = u_centre(self.scaled()), list(self.fits)
+        """Yield what the fits of rank 0 to `n_spikes` leave of the U-residuals."""
+        projector = self.design.projector
+        whole, fits = u_centre(self.scaled(), projector), list(self.fits)
         for k in range(n_spikes + 1):
             if k == len(fits):
-                fits.append(_fit_one_more(whole, fits[-1]))
-            yield _rest(whole, fits[k])
+                fits.append(_fit_one_more(whole, fits[-1], projector))
+            yield _rest(whole, fits[k], projector)
 
     def rest(self) -> Floats:
         """Return the view without the spikes that were counted."""
-        return _rest(u_centre(self.scaled()), self.fits[-1])
+        projector = self.design.projector
+        return _rest(u_centre(self.scaled(), projector), self.fits[-1], projector)
+
+    def filled(self) -> Floats:
+        """Return the residuals without the samples' own noise: the spikes and the rest."""
+        return self.fits[-1] @ self.fits[-1].T + self.rest()
 
     def noise_levels(self) -> Floats:
         """Estimate the squared length of the part of each sample that no spike explains."""
-        n, scores = len(self.gram), self.fits[-1]
-        left = self.scaled().diagonal() - np.vecdot(scores, scores)
-        # Centring leaves each sample (N - 2) / N of its level, and some of all.
-        levels: Floats = (left - left.sum() / (n * (n - 1))) * n / (n - 2)
-        return levels
+        scores = self.fits[-1]
+        return self.design.projector.own_levels(
+            self.scaled().diagonal() - np.vecdot(scores, scores)
+        )
 
     def levelled(self) -> Floats:
-        """Return the centred matrix as it would be if all samples were equally noisy.
+        """Return the residuals as they would be if all samples were equally noisy.
 
         The common level is taken off. About it, the levels of one Gaussian population vary by
         twice the variance of the products. Only what goes beyond chance is cut off, or the
         eigenvectors of noise would be flatter than random directions are.
         """
         rest, scores, levels = self.rest(), self.fits[-1], self.noise_levels()
-        bound = _CHANCE_DEVIATIONS * math.sqrt(2) * product_deviation(rest)
+        projector = self.design.projector
+        bound = _CHANCE_DEVIATIONS * math.sqrt(2) * product_deviation(rest, projector)
         excess = np.clip(levels - np.median(levels), -bound, bound)
-        return centre(scores @ scores.T + rest + np.diag(excess - excess.mean()))
+        return projector.residual_gram(scores @ scores.T + rest + np.diag(excess - excess.mean()))
+
+    def of_samples(self, positions: Ints) -> "Spikes":
+        """Fit the design and the spikes anew to some of the samples."""
+        return find_spikes(self.gram[np.ix_(positions, positions)], self.design.select(positions))
 
 
 def most_spikes(n_samples: int) -> int:
@@ -93,21 +106,22 @@ def most_spikes(n_samples: int) -> int:
     return n_samples // 2 - 2
 
 
-def find_spikes(gram: Floats) -> Spikes:
+def find_spikes(gram: Floats, design: Design | None = None) -> Spikes:
     """Fit one spike after another, while the next stands out from both the rest and chance."""
-    n, unit = len(gram), gram.trace() or 1.0
-    most = most_spikes(n) if n >= _FEWEST_SAMPLES else 0
-    whole, fits = u_centre(_in_units(gram)), [np.zeros((n, 0))]
+    design = design or Design.one_group(len(gram))
+    projector, dof = design.projector, design.dof
+    most = most_spikes(dof + 1) if dof >= _FEWEST_DOF else 0
+    whole, fits = u_centre(_in_units(gram, projector), projector), [np.zeros((len(gram), 0))]
     shares, thresholds = [], []
     for k in itertools.count(1):
-        distances = group_distances(gram / unit - fits[-1] @ fits[-1].T)
-        shares.append(_leading_share(_rest(whole, fits[-1]), distances))
-        thresholds.append(max(_strong_share(k, n - 1), _chance_share(n - 1)))
+        distances = group_distances(_in_units(gram, projector) - fits[-1] @ fits[-1].T)
+        shares.append(_leading_share(_rest(whole, fits[-1], projector), distances, projector))
+        thresholds.append(max(_strong_share(k, dof), _chance_share(dof)))
         if k > most or shares[-1] < thresholds[-1]:
             break
-        fits.append(_fit_one_more(whole, fits[-1]))
+        fits.append(_fit_one_more(whole, fits[-1], projector))
     count = Count(len(fits) - 1, most, np.array(shares), np.array(thresholds))
-    return Spikes(gram, tuple(fits), count)
+    return Spikes(gram, design, tuple(fits), count)
 
 
 def cross_data_count(gram: Floats) -> Count:
@@ -121,9 +135,9 @@ def cross_data_count(gram: Floats) -> Count:
     return Count(count, most_spikes(n), shares[: count + 1], thresholds[: count + 1])
 
 
-def product_deviation(view: Floats) -> float:
+def product_deviation(view: Floats, projector: Projector) -> float:
     """Estimate the standard deviation of a product of two samples, the root of tr(Sigma^2)."""
-    return float(np.linalg.norm(view)) / math.sqrt(len(view) * (len(view) - 3))
+    return float(np.linalg.norm(view)) / math.sqrt(2 * max(1, projector.u_dof))
 
 
 def _strong_share(k: int, n: int) -> float:
@@ -137,7 +151,7 @@ def _chance_share(dof: int) -> float:
     return 4.6 / dof + 4 / math.sqrt(dof**3)
 
 
-def _leading_share(rest: Floats, distances: Floats) -> float:
+def _leading_share(rest: Floats, distances: Floats, projector: Projector) -> float:
     """Return the largest eigenvalue's share of the sum of squares.
 
     The large products of one noisy sample would make an eigenvalue by themselves, so samples
@@ -147,22 +161,14 @@ def _leading_share(rest: Floats, distances: Floats) -> float:
         return 0.0
     levels = distances - np.median(distances) / 2  # the other half is the neighbour's noise
     if (usual := _NOISIEST * np.median(levels)) > ROUNDING:
-        rest = _weighted(rest, usual / np.maximum(levels, usual))
+        factors = np.sqrt(usual / np.maximum(levels, usual))
+        if factors.min() < 1:
+            rest = u_centre(rest * np.outer(factors, factors), projector.weighted(factors))
     (value,), _ = leading_eigenpairs(rest, 1)
     return float((value / np.linalg.norm(rest)) ** 2)
 
 
-def _weighted(view: Floats, weights: Floats) -> Floats:
-    """U-centre a view anew by weighted least squares, and scale it by the weights' roots."""
-    sums, counts = view @ weights, weights.sum() - 2 * weights
-    shifts = (sums - (weights / counts) @ sums / (1 + np.sum(weights / counts))) / counts
-    scaled: Floats = view - np.add.outer(shifts, shifts)
-    scaled *= np.outer(np.sqrt(weights), np.sqrt(weights))
-    np.fill_diagonal(scaled, 0)
-    return scaled
-
-
-def _fit_one_more(whole: Floats, scores: Floats) -> Floats:
+def _fit_one_more(whole: Floats, scores: Floats, projector: Projector) -> Floats:
     """Raise the rank of a least-squares fit by one.
 
     Taking off k eigencomponents once is not enough. The spikes have lost their diagonal, so about
@@ -170,23 +176,23 @@ def _fit_one_more(whole: Floats, scores: Floats) -> Floats:
     step fills the diagonal in from the last fit, until it gains less than the noise of a few
     entries. The rank grows by one at a time, lest what stays of a huge spike be taken for the next.
     """
-    rank, rest = scores.shape[1] + 1, _rest(whole, scores)
+    rank, rest = scores.shape[1] + 1, _rest(whole, scores, projector)
     for _ in range(_MOST_STEPS):
         before = np.linalg.norm(rest)
         values, vectors = leading_eigenpairs(scores @ scores.T + rest, rank)
         scores = vectors * np.sqrt(np.maximum(values, 0))
-        rest = _rest(whole, scores)
-        if before**2 - np.linalg.norm(rest) ** 2 <= (2 * product_deviation(rest)) ** 2:
+        rest = _rest(whole, scores, projector)
+        if before**2 - np.linalg.norm(rest) ** 2 <= (2 * product_deviation(rest, projector)) ** 2:
             break
     return scores
 
 
-def _rest(whole: Floats, scores: Floats) -> Floats:
-    rest = whole - u_centre(scores @ scores.T)
+def _rest(whole: Floats, scores: Floats, projector: Projector) -> Floats:
+    rest = whole - u_centre(scores @ scores.T, projector)
     # Whatever is scaled by the rest would blow rounding error up into a finding.
     return rest if np.linalg.norm(rest) > ROUNDING else np.zeros_like(rest)
 
 
-def _in_units(gram: Floats) -> Floats:
-    """Centre a matrix and divide it by its trace, so that no fourth power of the data overflows."""
-    return centre(gram) / (gram.trace() or 1.0)
+def _in_units(gram: Floats, projector: Projector) -> Floats:
+    """Divide the residuals by the matrix's trace, so that no fourth power of the data overflows."""
+    return projector.residual_gram(gram) / (gram.trace() or 1.0)

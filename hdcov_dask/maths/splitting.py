@@ -1,9 +1,10 @@
 """Divisive clustering, with a test of each split against one population.
 
 Whatever a Gaussian population's covariance, the dual eigenvectors of its samples are a uniformly
-random frame orthogonal to the vector of ones, independent of the eigenvalues. Cutting random frames
-therefore draws from the null. The eigenvectors are not weighted, so that a strong continuous
-component hides nothing, and they are those of the levelled matrix, so that no noisy sample does.
+random frame orthogonal to the mean and any covariates, independent of the eigenvalues. Cutting
+random frames therefore draws from the null. The eigenvectors are not weighted, so that a strong
+continuous component hides nothing, and they are those of the levelled matrix, so that no noisy
+sample does.
 
 The parts of a cut are not Gaussian even if the whole was: they end abruptly. No part of a Gaussian
 population can be cut better than a flat one, so later cuts are tested against that.
@@ -18,11 +19,11 @@ import numpy as np
 from scipy import special
 
 from hdcov_dask.core.design import MIN_SAMPLES
+from hdcov_dask.core.projector import Projector
 from hdcov_dask.core.types import Floats, Ints, Mask
 from hdcov_dask.maths.components import ROUNDING, leading_eigenpairs
-from hdcov_dask.maths.gram import centre
 from hdcov_dask.maths.nulls import batch_sizes, resampled_tail
-from hdcov_dask.maths.spikes import Spikes, find_spikes, product_deviation
+from hdcov_dask.maths.spikes import Spikes, product_deviation
 
 N_SCORES = 5
 MIN_SIZE = 10
@@ -97,16 +98,18 @@ def _tested_cut(
 ) -> Cut | None:
     """Split some samples and test the split, unless they are identical."""
     size, n = len(leaf), len(whole.gram)
-    gram = whole.gram if size == n else whole.gram[np.ix_(leaf, leaf)]
-    values, frame, rank = _directions(gram, whole if size == n else None)
+    if not (projector := whole.design.select(leaf).projector).dof:
+        return None
+    spikes = whole if size == n else whole.of_samples(leaf)
+    values, frame, rank = _directions(spikes)
     if not values.size:
         return None
     strength, side = -np.inf, frame[0] > 0
     if rank:
-        (strength,), (side,) = _clearest_cuts(frame[None, :rank])
+        (strength,), (side,) = _clearest_cuts(frame[None, :rank], projector.dof)
 
     threshold = alpha * (size - 1) / (n - 1)
-    count_better = partial(_count_better, strength, (rank, size), size < n, rng=rng)
+    count_better = partial(_count_better, strength, rank, projector, size < n, rng=rng)
     if n_resamples is None:
         n_better, n_resamples = _draw_until_clear(count_better, threshold)
     else:
@@ -120,7 +123,7 @@ def _tested_cut(
         (widths,), (sides,) = _two_means(scores[None], every, np.full_like(every, len(every)))
         side = sides[widths.argmax()]
     contrast = (side - side.mean()) / (side.std() * math.sqrt(size))
-    between = float(np.sum((scores @ contrast) ** 2) * gram.trace())
+    between = float(np.sum((scores @ contrast) ** 2) * spikes.unit)
     share = float(np.sum((frame[: rank or 1] @ contrast) ** 2))
 
     lowest = leaf.argmin()  # its side and its sign come first, whatever signs LAPACK chose
@@ -130,24 +133,24 @@ def _tested_cut(
     return Cut(parts, between, share, pvalue, threshold, n_resamples, significant)
 
 
-def _directions(gram: Floats, spikes: Spikes | None) -> tuple[Floats, Floats, int]:
+def _directions(spikes: Spikes) -> tuple[Floats, Floats, int]:
     """Return the leading eigenvalues, their vectors as rows, and how many of them to search.
 
     Those are the first, and any other above the edge of the noise's eigenvalues. Among under four
     samples, or equidistant ones, nothing can be told from noise.
     """
-    n, k = len(gram), min(N_SCORES, len(gram) - 1)
-    if n >= MIN_SAMPLES:
-        spikes = spikes or find_spikes(gram)
+    projector = spikes.design.projector
+    k = min(N_SCORES, projector.dof)
+    if projector.u_dof:
         values, vectors = leading_eigenpairs(spikes.levelled(), k)
         if (kept := values > ROUNDING).any():
-            edge = 2 * math.sqrt(n) * product_deviation(spikes.rest())
+            edge = 2 * math.sqrt(projector.dof + 1) * product_deviation(spikes.rest(), projector)
             return values[kept], vectors.T[kept], max(1, int(np.sum(values[kept] > edge)))
-    values, vectors = leading_eigenpairs(centre(gram) / (gram.trace() or 1.0), k)
+    values, vectors = leading_eigenpairs(spikes.scaled(), k)
     return values[values > ROUNDING], vectors.T[values > ROUNDING], 0
 
 
-def _clearest_cuts(frames: Floats) -> tuple[Floats, Mask]:
+def _clearest_cuts(frames: Floats, dof: int) -> tuple[Floats, Mask]:
     """Cut each k x N frame in a batch, in the span of its first 1, 2, ..., k vectors.
 
     Return the strength of the best cut, and each sample's side. More vectors fit any cut better,
@@ -157,7 +160,7 @@ def _clearest_cuts(frames: Floats) -> tuple[Floats, Mask]:
     _, k, n = frames.shape
     last, starts = np.tril_indices(k)
     shares, sides = _two_means(frames, starts, last + 1)
-    a, b = (last + 1) / 2, (n - 2 - last) / 2
+    a, b = (last + 1) / 2, np.maximum(dof - 1 - last, 1) / 2
     left = np.maximum(1 - shares, _TIE)
     strengths = special.betaln(a, b) + np.log(b) - b * np.log(left) - (a - 1) * np.log(shares)
     sizes = sides.sum(axis=-1)
@@ -207,17 +210,22 @@ def _draw_until_clear(count_better: Callable[[int], int], threshold: float) -> t
 
 
 def _count_better(
-    strength: float, shape: tuple[int, int], flat: bool, n_resamples: int, rng: np.random.Generator
+    strength: float,
+    k: int,
+    projector: Projector,
+    flat: bool,
+    n_resamples: int,
+    rng: np.random.Generator,
 ) -> int:
     """Count the random frames that have as clear a cut. If `flat`, their first vector is."""
     if strength == -np.inf:
         return n_resamples
-    (k, n), count = shape, 0
+    n, count = len(projector.basis), 0
     for batch in batch_sizes(n_resamples, math.comb(k + 1, 2) * n):
         draws = rng.standard_normal((batch, k, n))
         if flat:
             draws[:, 0] = rng.random((batch, n))
-        frames = np.linalg.qr((draws - draws.mean(axis=-1, keepdims=True)).mT).Q
-        strengths, _ = _clearest_cuts(np.ascontiguousarray(frames.mT))
+        frames = np.linalg.qr(projector.residuals(draws).mT).Q
+        strengths, _ = _clearest_cuts(np.ascontiguousarray(frames.mT), projector.dof)
         count += int(np.count_nonzero(strengths >= strength - _TIE))
     return count

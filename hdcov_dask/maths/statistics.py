@@ -11,7 +11,6 @@ import numpy as np
 
 from hdcov_dask.core.errors import InputError
 from hdcov_dask.core.types import Floats
-from hdcov_dask.maths.gram import u_dof
 from hdcov_dask.maths.scatter import Scatter
 from hdcov_dask.maths.trace_powers import Contrast
 
@@ -55,14 +54,18 @@ def ecdm_sphericity(scatter: Scatter) -> Statistic:
 def u_scales(scatter: Scatter, total: Floats | float, squares: Floats | float) -> Statistic:
     """Ishii (15) with U-statistics in place of the ECDM averages, and their exact variance."""
     square, spread = scatter.u_statistic, _null_spread(scatter, total, squares)
-    return _relative(square, square - total, spread, math.sqrt(2 * u_dof(scatter.design)))
+    return _relative(square, square - total, spread, math.sqrt(2 * scatter.projector.u_dof))
+
+
+def u_known(scatter: Scatter, norm_sum: Floats | float, null_square: float) -> Statistic:
+    """Ishii (10) in the same way, given 2 tr(Sigma* S) and tr(Sigma*^2)."""
+    square, size = scatter.u_statistic, math.sqrt(2 * scatter.projector.u_dof)
+    return _relative(square, square - norm_sum + null_square, null_square, size)
 
 
 def u_identity(scatter: Scatter) -> Statistic:
     """Chen's statistic, over its exact standard error for large p."""
-    square, p = scatter.u_statistic, scatter.n_features
-    size = math.sqrt(2 * u_dof(scatter.design))
-    return _relative(square, square - 2 * scatter.trace + p, p, size)
+    return u_known(scatter, 2 * scatter.trace, scatter.n_features)
 
 
 def u_sphericity(scatter: Scatter) -> Statistic:

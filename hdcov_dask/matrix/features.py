@@ -13,7 +13,7 @@ import xarray as xr
 import zarr
 
 from hdcov_dask.core.errors import InputError, listing
-from hdcov_dask.core.samples import are_positions, differing, is_keyed, spell_difference
+from hdcov_dask.core.samples import are_positions, differing, is_keyed, look_up, spell_difference
 from hdcov_dask.core.types import Array, Ints
 from hdcov_dask.matrix import Field, Matrix
 from hdcov_dask.matrix.boxes import Box
@@ -42,20 +42,6 @@ def first_difference(ours: xr.Variable, theirs: xr.Variable) -> str | None:
         if differing(left, right).any():
             return spell_difference(left, right)
     return None
-
-
-def look_up(wanted: Array, given: Array) -> Ints | None:
-    """Return where each wanted label is among the given. None if one is not there, or twice."""
-    if wanted.dtype.kind == given.dtype.kind == "f":  # one side may hold them as float32
-        coarser = min(wanted.dtype, given.dtype, key=lambda dtype: dtype.itemsize)
-        wanted, given = wanted.astype(coarser), given.astype(coarser)
-    index, keys = (
-        pd.Index(a.astype(object) if a.dtype.kind == "T" else a) for a in (given, wanted)
-    )
-    if not index.is_unique:
-        return None
-    positions: Ints = index.get_indexer(keys)
-    return None if np.any(positions < 0) else positions
 
 
 def align(values: Any, matrix: Matrix, *, what: str) -> list[Any]:

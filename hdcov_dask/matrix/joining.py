@@ -5,9 +5,9 @@ from dataclasses import replace
 from functools import reduce
 
 from hdcov_dask.core.errors import InputError
-from hdcov_dask.core.samples import has_names, join_samples, numbered_samples
+from hdcov_dask.core.samples import has_names, join_samples, look_up, numbered_samples
 from hdcov_dask.matrix import Field, Matrix
-from hdcov_dask.matrix.features import first_difference, look_up
+from hdcov_dask.matrix.features import first_difference
 from hdcov_dask.matrix.orientation import check_count_of_samples
 
 _SAME_FEATURES = "Both must have the same features in the same order: align them first."

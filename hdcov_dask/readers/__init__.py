@@ -15,11 +15,11 @@ import xarray as xr
 
 from hdcov_dask.core.design import MIN_SAMPLES
 from hdcov_dask.core.errors import InputError
+from hdcov_dask.core.labels import chosen_samples, of_kept_samples
 from hdcov_dask.core.options import Data, ReadOptions, SampleDim, as_tuple
 from hdcov_dask.core.samples import label_text, labelled_samples
 from hdcov_dask.core.secrets import secrets_hidden
 from hdcov_dask.matrix import Field, Matrix
-from hdcov_dask.matrix.features import align
 from hdcov_dask.matrix.joining import side_by_side, stacked
 from hdcov_dask.matrix.orientation import (
     TURN_IT,
@@ -29,9 +29,10 @@ from hdcov_dask.matrix.orientation import (
     to_matrix,
 )
 from hdcov_dask.readers import annotated, arrays, datasets, netcdf, tables, zarr_stores
-from hdcov_dask.readers.labels import chosen_samples, of_kept_samples
+from hdcov_dask.readers.factors import with_factors
 from hdcov_dask.readers.netcdf3 import check_length
 from hdcov_dask.readers.places import expand, failure_named, is_url, name_of
+from hdcov_dask.readers.sheets import with_sheet
 from hdcov_dask.summary import Summary, is_saved_summary
 
 
@@ -65,7 +66,7 @@ def open_matrix(data: Data, options: ReadOptions) -> Matrix:
         )
     with secrets_hidden(data, options.storage_options):
         matrix = _of_groups(data, options) if type(data) is dict else _of_parts(data, options)
-        return _weighted(_with_chosen_samples(replace(matrix, options=options)))
+        return with_factors(_with_chosen_samples(replace(matrix, options=options)), _open_file)
 
 
 def open_alike(data: Data, old: Matrix, sample_dim: SampleDim) -> Matrix:
@@ -184,6 +185,10 @@ def _open(parts: Sequence[Any], options: ReadOptions) -> list[Labelled]:
     return [replace(a, decoding=(*a.decoding, ("mask", options.missing_value))) for a in found]
 
 
+def _open_file(place: Data, options: ReadOptions) -> list[Labelled]:
+    return _open(_parts(place, options), options)
+
+
 def _open_part(part: Any, options: ReadOptions) -> list[Labelled]:
     reader = _reader_of(part)
     if isinstance(part, Path) and reader is not tables and not part.exists():
@@ -241,20 +246,12 @@ def _with_chosen_samples(matrix: Matrix) -> Matrix:
             f"{MIN_SAMPLES} are needed: keep more."
         )
     if kept.all():
-        return replace(matrix, options=replace(options, samples=None, drop_samples=None))
+        settled = replace(options, samples=None, drop_samples=None)
+        return replace(matrix, samples=with_sheet(matrix.samples, options.design), options=settled)
     # However they were given, a summary stores them by name, or as a mask if names repeat.
     names = pd.Index([*map(label_text, matrix.samples.to_numpy())])
     chosen = names[kept].tolist() if names.is_unique else kept.tolist()
     groups = of_kept_samples(options.groups, kept)
     settled = replace(options, samples=chosen, drop_samples=None, groups=groups)
-    return replace(matrix.take(np.flatnonzero(kept)), options=settled)
-
-
-def _weighted(matrix: Matrix) -> Matrix:
-    if matrix.options.weights is None:
-        return matrix
-    aligned = align(matrix.options.weights, matrix, what="weights")
-    if any(own.dtype.kind not in "biuf" for own in aligned):
-        raise InputError("The weights must be real numbers.")
-    pairs = zip(matrix.fields, aligned, strict=True)
-    return replace(matrix, fields=tuple(replace(field, weights=own) for field, own in pairs))
+    taken = matrix.take(np.flatnonzero(kept))
+    return replace(taken, samples=with_sheet(taken.samples, options.design, kept), options=settled)

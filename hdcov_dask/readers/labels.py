@@ -1,193 +1,47 @@
-"""One label a sample, from wherever the user keeps the labels."""
+"""The samples' groups, also from a file, and the design that they make with any covariates."""
 
 import os
-import re
-import unicodedata
-from collections.abc import Mapping
-from contextlib import suppress
-from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
+from hdcov_dask.core import labels
 from hdcov_dask.core.design import MIN_SAMPLES, Design
-from hdcov_dask.core.errors import InputError, listing
-from hdcov_dask.core.options import Groups, Selection
-from hdcov_dask.core.samples import differing, has_names, is_keyed, label_text
-from hdcov_dask.core.storage import StrPath
-from hdcov_dask.core.types import Array, Mask
-from hdcov_dask.matrix.features import look_up
-from hdcov_dask.readers.tables import as_r_name, loose, read_labels
+from hdcov_dask.core.errors import InputError
+from hdcov_dask.core.options import Groups
+from hdcov_dask.core.types import Array
+from hdcov_dask.readers.formulas import with_covariates
+from hdcov_dask.readers.tables import read_labels
 
 
-def resolve_groups(groups: Groups, samples: xr.DataArray) -> Design:
-    """Number the groups. Without labels all samples are one group."""
-    if groups is None:
-        return Design.one_group(samples.size)
-    labels = sample_labels(groups, samples)
-    codes, names = pd.factorize(labels)
-    unlabelled = (codes < 0) | (labels.astype(str) == "")
-    if unlabelled.any():
-        raise InputError(
-            f"The group label is missing for sample {listing(samples.values[unlabelled])}: "
-            "label every sample, or leave these out with drop_samples (--drop-samples)."
-        )
-    sizes = np.bincount(codes)
-    if sizes.min() < MIN_SAMPLES:
-        raise InputError(
-            f"Each group needs at least {MIN_SAMPLES} samples, but {str(names[sizes.argmin()])!r} "
-            f"has {sizes.min()}: merge it with another group or leave its samples out."
-        )
-    return Design(codes, tuple(pd.Index(names).tolist()))
+def resolve_design(samples: xr.DataArray, groups: Groups, covariates: str | None) -> Design:
+    """Number the groups and evaluate the covariates. Without labels all samples are one group."""
+    design = Design.one_group(samples.size) if groups is None else partition(groups, samples)
+    check_sizes(design, MIN_SAMPLES)
+    return with_covariates(design, covariates, samples)
+
+
+def partition(groups: Groups, samples: xr.DataArray, option: str = "groups") -> Design:
+    """Number the groups, however small they are."""
+    return labels.partition(_read(groups, samples), samples, option)
 
 
 def sample_labels(groups: Groups, samples: xr.DataArray) -> Array:
-    """Return one label a sample, however small the groups are."""
-    labels = _labels(groups, samples)
-    if labels.shape != samples.shape:
+    """Return one label a sample, some of which may be missing."""
+    return labels.sample_labels(_read(groups, samples), samples)
+
+
+def check_sizes(design: Design, least: int) -> None:
+    """Refuse a group with too few samples."""
+    if (size := design.sizes.min()) < least:
         raise InputError(
-            f"groups needs one label for each of the {samples.size} samples, got "
-            f"{labels.size if labels.ndim == 1 else labels.shape}. Check the labels, or "
-            "sample_dim if the data is the wrong way round."
+            f"Each group needs at least {least} samples, but "
+            f"{str(design.names[np.argmin(design.sizes)])!r} has {size}: merge it with another "
+            "group or leave its samples out. Covariates and hd.anova take smaller groups."
         )
-    return labels
 
 
-def chosen_samples(selection: Selection, samples: xr.DataArray, option: str) -> Mask:
-    """Mark the samples that names, patterns of names or a mask select. Positions are names too."""
-    given: Any = selection
-    if isinstance(given, str) or not (np.iterable(given) or isinstance(given, xr.DataArray)):
-        given = [given]
-    items = [*(given.to_numpy().ravel() if isinstance(given, xr.DataArray) else given)]
-    if items and all(isinstance(item, bool | np.bool_) for item in items):
-        mask = _labels(given, samples)
-        if mask.shape != samples.shape:
-            raise InputError(f"The mask in {option} has {mask.size} entries, not {samples.size}.")
-        return mask.astype(bool)
-    if len(items) == samples.size and {*map(label_text, items)} <= {"0", "1"}:
-        raise InputError(f"{option} has a 0 or 1 for each sample: for a mask, use astype(bool).")
-    names = pd.Index([*map(label_text, samples.to_numpy())])
-    chosen = np.zeros(len(names), dtype=bool)
-    for item in items:
-        text = label_text(item)
-        if not has_names(samples) and re.fullmatch(r"-\d+", text):
-            text = str(len(names) + int(text))
-        found = names == text if text in names else [fnmatchcase(name, text) for name in names]
-        if not np.any(found):
-            raise InputError(
-                f"{option} names {text!r}, which matches no sample. The samples are "
-                f"{listing(names)}: check the spelling, and sample_dim."
-            )
-        chosen |= found
-    return chosen
-
-
-def of_kept_samples(groups: Groups, kept: Mask) -> Groups:
-    """Cut down labels that go by position and are for all samples, dropped ones too."""
-    if isinstance(groups, pd.Series):
-        is_plain = groups.index.equals(pd.RangeIndex(len(kept)))
-    elif isinstance(groups, xr.DataArray):
-        is_plain = not groups.indexes
-    else:
-        is_plain = not isinstance(groups, Mapping)
-    if is_plain and np.shape(np.asarray(groups, dtype=object)) == kept.shape:
-        return np.asarray(groups, dtype=object)[kept]
-    return groups
-
-
-def _labels(groups: Groups, samples: xr.DataArray) -> Array:
-    if isinstance(groups, str | os.PathLike):
-        return _from_name(groups, samples)
-    if isinstance(groups, Mapping):
-        return match_labels(groups, samples.to_numpy())
-    if isinstance(groups, xr.DataArray):
-        if groups.dims != samples.dims and set(groups.dims) <= set(samples.coords):
-            return _over_levels(groups, samples)
-        if groups.ndim == 1 and groups.dims[0] in groups.coords:
-            groups = groups.to_series()
-    names = samples.to_numpy() if has_names(samples) else None
-    if isinstance(groups, pd.Series) and is_keyed(groups.index, names, "The Series has"):
-        return _by_name(groups, samples.to_numpy())
-    # A list stays one of objects, or NumPy would spell a NaN among strings as "nan".
-    return np.asarray(groups, dtype=object if isinstance(groups, list | tuple) else None)
-
-
-def _from_name(name: StrPath, samples: xr.DataArray) -> Array:
-    """Read a sample coordinate, a part of its dates such as "time.season", or a file."""
-    if isinstance(name, str):
-        with suppress(KeyError, AttributeError):
-            if name in samples.coords or name.partition(".")[0] in samples.coords:
-                return samples[name].to_numpy()
-    if not Path(name).is_file():
-        raise InputError(
-            f"groups={os.fspath(name)!r} is neither a file nor a sample coordinate. "
-            f"The sample coordinates are: {listing(samples.coords) or 'none'}."
-        )
-    return match_labels(read_labels(name), samples.to_numpy())
-
-
-def _over_levels(groups: xr.DataArray, samples: xr.DataArray) -> Array:
-    """Look up samples that were flattened from several dimensions, whose labels they carry."""
-    picks = {}
-    for dim in groups.dims:
-        positions = look_up(samples[dim].to_numpy(), groups[dim].to_numpy())
-        if positions is None:
-            raise InputError(
-                f"groups and the data have different labels along {dim!r}: take them from the "
-                "data's own coordinates."
-            )
-        picks[dim] = xr.Variable(samples.dims, positions)
-    return groups.variable.isel(picks).to_numpy()
-
-
-def _by_name(labels: "pd.Series[Any]", names: Array) -> Array:
-    if isinstance(labels.index, pd.MultiIndex):  # spelled as the samples' own names are
-        levels = (labels.index.get_level_values(n).to_numpy() for n in range(labels.index.nlevels))
-        labels = labels.set_axis([*map(label_text, zip(*levels, strict=True))])
-    if len(labels) == len(names) and not differing(labels.index.to_numpy(), names).any():
-        return labels.to_numpy()
-    if (repeated := labels.index[labels.index.duplicated()]).size:
-        raise InputError(f"groups labels sample {listing(repeated)} twice: keep one label each.")
-    return match_labels(labels.to_dict(), names)
-
-
-def match_labels(labels: Mapping[Any, Any], names: NDArray[Any]) -> NDArray[np.object_]:
-    """Return the label of each sample, in the order of the samples. Spare labels are ignored."""
-    by_name = {_key(name): label for name, label in labels.items()}
-    keys = [_key(name) for name in names]
-    if unmatched := [key for key in keys if key not in by_name]:
-        used = set(keys)
-        spare = [name for name in by_name if name not in used]
-        others = f" It has labels for {listing(spare)}, which match no sample." if spare else ""
-        raise InputError(
-            f"groups has no label for sample {listing(unmatched)}.{others} "
-            f"{_remedy(unmatched, spare)}"
-        )
-    return np.fromiter((by_name[key] for key in keys), dtype=object, count=len(keys))
-
-
-def _key(name: object) -> str:
-    """Spell a name so that a number or a date equals its text, and accents compare equal."""
-    if isinstance(name, np.datetime64):
-        name = np.datetime_as_string(name, unit="s").replace("T", " ")
-    text = unicodedata.normalize("NFC", str(name).strip())
-    return text.removesuffix(" 00:00:00")
-
-
-def _remedy(unmatched: list[str], spare: list[str]) -> str:
-    for originals, renamed in ((spare, set(unmatched)), (unmatched, set(spare))):
-        for name in originals:
-            if as_r_name(name) in renamed:
-                return (
-                    f"R renames {name!r} to {as_r_name(name)!r} when it reads a header: read the "
-                    "table there with check.names = FALSE, or spell the names alike in both."
-                )
-    similar = {loose(name): name for name in spare}
-    for name in unmatched:
-        if loose(name) in similar:
-            return f"{name!r} is not {similar[loose(name)]!r}: spell the names alike in both."
-    return "Label every sample by its name, or check sample_dim if these are not the samples."
+def _read(groups: Groups, samples: xr.DataArray) -> Groups:
+    is_place = isinstance(groups, str | os.PathLike) and labels.coordinate(groups, samples) is None
+    return read_labels(groups) if is_place and Path(groups).is_file() else groups  # type: ignore[arg-type]

@@ -16,6 +16,7 @@ from hdcov_dask.analyses.components.spikes import SpikeEvidence, spikes_in_repor
 from hdcov_dask.analyses.covariance import structures_for
 from hdcov_dask.analyses.covariance.dimension import EffectiveDimension, dimension_in_report
 from hdcov_dask.analyses.covariance.findings import REPORT_METHODS, covariance_in_report
+from hdcov_dask.analyses.covariance.methods import default_method
 from hdcov_dask.analyses.means import means_in_report
 from hdcov_dask.analyses.means.results import PairwiseTest
 from hdcov_dask.analyses.outlying import OutlierResult, outliers_in_report
@@ -23,10 +24,10 @@ from hdcov_dask.analyses.resampling import Seed, seed_of
 from hdcov_dask.analyses.results import Result, Study, Table, TestResult, first_few, wrap
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import AssumptionWarning, check_between, check_choice, check_count, warn
-from hdcov_dask.core.options import Data, Groups, SampleDim, plain
+from hdcov_dask.core.options import Data, Groups, SampleDim, Sheet, plain
 from hdcov_dask.core.storage import StrPath, replacing
 from hdcov_dask.reporting.page import render_page
-from hdcov_dask.summary import Summary
+from hdcov_dask.summary import Summary, judged_by
 
 ANALYSES: dict[str, Callable[[Study], Result | None]] = {
     "covariance": covariance_in_report,
@@ -161,8 +162,10 @@ def report(
     data: Data,
     *,
     groups: Groups = None,
+    design: Sheet = None,
+    covariates: str | None = None,
     sample_dim: SampleDim = None,
-    methods: str | Sequence[str] = "ecdm",
+    methods: str | Sequence[str] | None = None,
     alpha: float = 0.05,
     n_resamples: int | None = None,
     rng: Seed = None,
@@ -178,11 +181,13 @@ def report(
     groups
         One label a sample, or the name of a sample coordinate. The covariance tests give each
         group its own mean, and every pair of means is compared, with Holm's correction.
+    design, covariates
+        A sample sheet, and a formula of what every analysis allows for, as in `summarize`.
     sample_dim
         The dimension of the samples, as in `summarize`.
     methods
         One or more methods of `identity_test`, or ``"all"``. Each tests every hypothesis that it
-        can, and the findings rest on the first.
+        can, and the findings rest on the first. The default is that of `identity_test`.
     alpha
         The level of the findings' tests, of the splits into clusters and of the outliers. The
         effective dimension's interval has the confidence 1 - alpha.
@@ -209,25 +214,35 @@ def report(
     >>> found["spikes"]["n_spikes"]
     1
     """
-    methods, alpha = _checked_methods(methods), check_between("alpha", alpha, 0, 1)
+    methods, alpha = _checked_methods(methods, covariates), check_between("alpha", alpha, 0, 1)
     if n_resamples is not None:
         check_count("n_resamples", n_resamples, 1)
     seed, structures = seed_of(rng), structures_for(methods)
     chosen: dict[str, Any] = {"methods": methods, "alpha": alpha, "n_resamples": n_resamples}
     with _recorded_warnings() as doubts:
-        summary, design = collect(data, sample_dim=sample_dim, groups=groups, structures=structures)
+        summary, model = collect(
+            data,
+            groups=groups,
+            sample_dim=sample_dim,
+            design=design,
+            covariates=covariates,
+            structures=structures,
+        )
+        if model.has_covariates:
+            summary = judged_by(summary, model)
         study = Study(
-            summary=summary, design=design, has_groups=groups is not None, seed=seed, **chosen
+            summary=summary, design=model, has_groups=groups is not None, seed=seed, **chosen
         )
         for name, analysis in ANALYSES.items():
             study.results[name] = analysis(study)
     for doubt in doubts:
         warn(doubt)
 
-    source, labels = (x if isinstance(x, str | os.PathLike) else None for x in (data, groups))
+    places = {"source": data, "groups": groups, "design": design}
+    named = {name: x for name, x in places.items() if isinstance(x, str | os.PathLike)}
     return Report(
         summary=summary,
-        grouping=design,
+        grouping=model,
         covariance_tests=study.results["covariance"].tests,
         effective_dimension=study.results["effective_dimension"],
         mean_tests=study.results["means"].tests,
@@ -239,16 +254,19 @@ def report(
         warnings=tuple(dict.fromkeys([*summary.audit.warnings, *doubts])),
         alpha=alpha,
         seed=seed,
-        options={"source": source, "sample_dim": sample_dim, "groups": labels, **chosen},
+        options={**named, "sample_dim": sample_dim, "covariates": covariates, **chosen},
         _study=study,
     )
 
 
-def _checked_methods(methods: str | Sequence[str]) -> list[str]:
-    names = [*methods] if isinstance(methods, list | tuple) and methods else [methods]
+def _checked_methods(methods: str | Sequence[str] | None, covariates: str | None) -> list[str]:
+    asked: list[Any] = [*methods] if isinstance(methods, list | tuple) and methods else [methods]
+    names = [default_method(name, covariates) for name in asked]
     for name in names:
         check_choice("method", name, [*REPORT_METHODS, "all"])
-    return list(REPORT_METHODS if "all" in names else dict.fromkeys(map(str, names)))
+    if "all" in names:
+        names = [default_method(None, covariates), *(n for n in REPORT_METHODS if n != "ecdm")]
+    return [*dict.fromkeys(names)]
 
 
 @contextmanager
@@ -275,6 +293,11 @@ def _reading(summary: Summary, design: Design) -> Iterator[str]:
             f"{design.n_groups} groups: {groups}. The covariance tests and the effective "
             "dimension give each its own mean; spikes, components and clusters do not use the "
             "labels."
+        )
+    if design.has_covariates:
+        yield (
+            f"Every analysis is of the residuals from {design.formula}, which have {design.dof:,} "
+            "degrees of freedom."
         )
     if audit.n_masked:
         yield f"Features dropped as missing in every sample: {audit.n_masked:,}."

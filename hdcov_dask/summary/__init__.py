@@ -11,6 +11,7 @@ import xarray as xr
 
 from hdcov_dask.core.design import MIN_SAMPLES, Design
 from hdcov_dask.core.errors import InputError, check_count, warn
+from hdcov_dask.core.options import Groups
 from hdcov_dask.core.samples import join_samples, numbered_samples, positions_of, take_samples
 from hdcov_dask.core.storage import StrPath
 from hdcov_dask.core.types import Floats, Ints
@@ -18,7 +19,8 @@ from hdcov_dask.maths.gram import centre, is_positive_semidefinite
 from hdcov_dask.maths.independence import look_alike
 from hdcov_dask.summary import stored
 from hdcov_dask.summary.audit import Audit, join_audits, judge_samples
-from hdcov_dask.summary.terms import MOMENTS, U_SCALES, Fingerprint, Grid, Origin, Term
+from hdcov_dask.summary.averaging import Averaging, averaged_design, blocks_of
+from hdcov_dask.summary.terms import MOMENTS, U_SCALES, Fingerprint, Grid, Origin, Term, key_for
 
 T = TypeVar("T")
 
@@ -50,7 +52,8 @@ class Summary:
     _terms: Mapping[str, Term] = field(default_factory=dict)
     _lost: Mapping[str, str] = field(default_factory=dict)  # term -> the operation that lost it
     _options: Mapping[str, Any] = field(default_factory=dict)  # those that shaped the features
-    _design: Design | None = None  # the groups of the pass, by which the audit judges
+    _design: Design | None = None  # that of the pass, whose residuals the audit judges
+    _averaging: Averaging | None = None  # if the samples are means of those of the data
     _fingerprints: tuple[Fingerprint, ...] = ()  # of each part of the features, where known
     _grid: Grid | None = None  # that of the features, which the keys of the terms refer to
     _data: Any = None  # the engine's handle on the data, for a second pass; never stored
@@ -112,7 +115,7 @@ class Summary:
                 "huge value in another sample has swamped their differences. Then read the data "
                 "again without it, with drop_samples or missing_value."
             )
-        chosen = take_samples(self.samples, positions)
+        chosen, before = take_samples(self.samples, positions), self._averaging
         design = self._design and self._design.select(positions)
         return self._derive(
             "select",
@@ -122,6 +125,55 @@ class Summary:
             audit=judge_samples(self.audit, gram, chosen, design),
             _design=design,
             _origin=self._origin and self._origin.select(positions, self.gram),
+            _averaging=before and before._replace(weights=before.weights[positions]),
+        )
+
+    def average(self, by: Groups | int) -> "Summary":
+        """Return the summary with one sample for each label: the mean of those that have it.
+
+        Technical replicates and the months of one year are no independent samples, but their means
+        are. Coordinates that have one value for each label stay, and dates are averaged. Terms are
+        lost as in `select`. PCA's maps and the effects of `anova` are those of the means.
+
+        Parameters
+        ----------
+        by
+            One label a sample; a sample coordinate, also as ``"time.year"``; a list of coordinates;
+            or a number of successive samples.
+
+        Returns
+        -------
+        Summary
+            Its samples are named by the labels, in order of first appearance.
+
+        Examples
+        --------
+        >>> import hdcov_dask as hd
+        >>> x = np.random.default_rng(0).normal(size=(12, 500))
+        >>> hd.summarize(x).average(list("aabbccddeeff"))
+        <Summary of 6 samples x 500 features>
+        """
+        blocks, samples = blocks_of(by, self.samples)
+        weights = (blocks.indicators / blocks.sizes).T
+        gram = centre(weights @ self.gram @ weights.T)
+        if gram.trace() <= 1e-10 * (weights @ self.gram.diagonal()).sum():
+            raise InputError(
+                "The averages have no variance, to rounding: the data was centred within these "
+                "labels. Average over others, or use the data as it was before."
+            )
+        gram, before = (gram + gram.T) / 2, self._averaging
+        design = self._design and averaged_design(self._design, blocks, weights)
+        return self._derive(
+            "average",
+            {key: term.mixed(weights.dot) for key, term in self._terms.items()},
+            gram=gram,
+            samples=samples,
+            audit=judge_samples(self.audit, gram, samples, design),
+            _design=design,
+            _origin=self._origin and self._origin.average(weights, self.gram),
+            _averaging=Averaging(before.names, weights @ before.weights)
+            if before
+            else Averaging(self.samples.to_numpy(), weights),
         )
 
     def __add__(self, other: "Summary") -> "Summary":
@@ -200,8 +252,8 @@ def is_saved_summary(data: object) -> TypeGuard[StrPath]:
 
 
 def find_term(summary: Summary, key: str, design: Design) -> Term | None:
-    """Return a term of the pass, if the summary holds it for these groups."""
-    term = summary._terms.get(key)
+    """Return a term of the pass, if the summary holds it for this design."""
+    term = summary._terms.get(key_for(key, design))
     return term if term is not None and term.serves(design) else None
 
 
@@ -214,8 +266,9 @@ def require_term(
     """
     if (term := find_term(summary, key, design)) is not None:
         return term
-    if key in summary._terms:
+    if (key := key_for(key, design)) in summary._terms:
         cause = "holds for other groups" if design.n_groups > 1 else "holds only split by groups"
+        cause = "holds for other covariates or groups" if design.has_covariates else cause
     elif key in summary._lost:
         cause = f"lost in `{summary._lost[key]}`, which cannot carry it"
     else:
@@ -223,11 +276,21 @@ def require_term(
     options = [
         f", structures=[{spelled}]" if spelled else "",
         ", groups=groups" * (design.n_groups > 1),
+        f", covariates={design.formula!r}" * design.has_covariates,
     ]
+    data = "averaged_data" if summary._averaging else "data"
     raise InputError(
         f"{need} needs a term that this summary {cause}. "
-        f"Read the data with hd.summarize(data{''.join(options)})."
+        f"Read the data with hd.summarize({data}{''.join(options)})."
     )
+
+
+def judged_by(summary: Summary, design: Design) -> Summary:
+    """Return the summary with an audit of the residuals of this design."""
+    if summary._design == design:
+        return summary
+    audit = judge_samples(summary.audit, summary.gram, summary.samples, design)
+    return replace(summary, audit=audit, _design=design)
 
 
 def uncentred_gram(summary: Summary) -> Floats:

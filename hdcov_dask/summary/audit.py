@@ -114,8 +114,8 @@ class Audit:
             doubts.append(
                 f"Neighbouring samples are correlated (r = {self.serial_correlation:.2g}), as in "
                 "a time series, batches, or samples sorted by group. The tests assume independent "
-                "samples and will reject too readily: thin or average the series, or pass the "
-                "batches as groups."
+                "samples and will reject too readily. Average replicates, or blocks of the series, "
+                "with summary.average. Pass batches, a trend or a season as covariates or groups."
             )
         return tuple(doubts)
 

@@ -9,17 +9,23 @@ import xarray as xr
 import zarr
 
 from hdcov_dask.core.checked_store import CheckedStore
-from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError
 from hdcov_dask.core.samples import labelled_samples, storable
 from hdcov_dask.core.storage import StrPath, is_zarr, replacing
 from hdcov_dask.summary.audit import audit_from_dict
-from hdcov_dask.summary.terms import MOMENTS, Origin, Term
+from hdcov_dask.summary.averaging import Averaging
+from hdcov_dask.summary.terms import (
+    MOMENTS,
+    Origin,
+    Term,
+    design_from_variables,
+    design_to_variables,
+)
 
 FORMAT = "hdcov_dask.summary"
 VERSION = 2
 
-_OWN_NAMES = ("gram", "origin_products", "audit_codes", "sample", "other_sample")
+_OWN_NAMES = ("gram", "origin_products", "sample", "other_sample")
 
 
 def is_summary(path: StrPath) -> bool:
@@ -37,8 +43,12 @@ def write(summary: Any, path: StrPath, *, overwrite: bool) -> None:
     variables = {"gram": xr.Variable(("sample", "other_sample"), gram)}
     if origin is not None:
         variables["origin_products"] = xr.Variable("sample", origin.products)
-    if summary._design is not None:
-        variables["audit_codes"] = xr.Variable("sample", summary._design.codes)
+    variables |= design_to_variables(summary._design, "audit")
+    if (averaging := summary._averaging) is not None:
+        variables["averaged_names"] = xr.Variable("averaged_sample", storable(averaging.names))
+        variables["averaged_weights"] = xr.Variable(
+            ("sample", "averaged_sample"), averaging.weights
+        )
     for index, term in enumerate(terms.values()):
         variables |= term.to_variables(f"term{index}")
     stored_as = {
@@ -108,8 +118,9 @@ def _contents(dataset: xr.Dataset) -> dict[str, Any]:
     }
     # Version 1 has no fingerprints or grid, and keeps the groups only with the moments.
     design = terms[MOMENTS].design if MOMENTS in terms else None
-    if attrs["format_version"] > 1 and "audit_codes" in dataset:
-        design = Design.of(dataset["audit_codes"].to_numpy().tolist())
+    design, averaging = design_from_variables(dataset, "audit") or design, None
+    if "averaged_weights" in dataset.data_vars:
+        averaging = Averaging(*(dataset[f"averaged_{own}"].to_numpy() for own in Averaging._fields))
     return {
         "gram": gram,
         "n_features": attrs["n_features"],
@@ -120,6 +131,7 @@ def _contents(dataset: xr.Dataset) -> dict[str, Any]:
         "_lost": attrs["lost_terms"],
         "_options": attrs["reading_options"],
         "_design": design,
+        "_averaging": averaging,
         "_fingerprints": tuple(map(tuple, attrs.get("fingerprints", ()))),
         "_grid": None if attrs.get("grid") is None else tuple(map(tuple, attrs["grid"])),
     }
@@ -130,7 +142,9 @@ def _stored_name(name: Hashable, index: int, dim: Hashable) -> str:
     if name == dim:
         return "sample"
     text = str(name)
-    safe = text.isidentifier() and not text.startswith(("term", "coordinate", "_"))
+    safe = text.isidentifier() and not text.startswith(
+        ("term", "coordinate", "audit_", "averaged_", "_")
+    )
     return text if safe and text not in _OWN_NAMES else f"coordinate{index}"
 
 
@@ -138,4 +152,9 @@ def _stripped(coord: xr.DataArray) -> xr.Variable:
     """Strip a coordinate to its values and the attributes that describe them."""
     kept = ("long_name", "standard_name", "units")
     attrs = {name: str(value) for name, value in coord.attrs.items() if name in kept}
-    return xr.Variable("sample", storable(coord.to_numpy()), attrs)
+    order = (
+        {"categories": [*map(str, coord.attrs["categories"])]}
+        if "categories" in coord.attrs
+        else {}
+    )
+    return xr.Variable("sample", storable(coord.to_numpy()), attrs | order)

@@ -1,5 +1,6 @@
-"""What a summary holds beside its Gram matrix, and how each piece follows `select` and `+`."""
+"""What a summary holds beside its Gram matrix, and how each piece follows what is done to it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -30,6 +31,11 @@ _DIMS = {
 }
 
 
+def key_for(key: str, design: Design) -> str:
+    """Return a term's key. The moments of residuals from covariates stand beside the others."""
+    return f"{key}:residual" if design.has_covariates and key in (MOMENTS, U_SCALES) else key
+
+
 @dataclass(frozen=True, eq=False)
 class Origin:
     """Where the samples' mean lies, which centring took out of the Gram matrix."""
@@ -50,6 +56,13 @@ class Origin:
         squared_norm = self.squared_norm + self.products[positions].mean() + products.mean()
         return Origin(products - products.mean(), float(squared_norm))
 
+    def average(self, weights: Floats, gram: Floats) -> "Origin":
+        """Move to the mean of some averages of the samples, each a row of weights."""
+        shift = weights.mean(axis=0)
+        products = self.products + gram @ shift
+        squared_norm = self.squared_norm + shift @ (self.products + products)
+        return Origin(weights @ products - shift @ products, float(squared_norm))
+
     def join(self, other: "Origin") -> "Origin":
         """Return the origin over both sets of features."""
         return Origin(self.products + other.products, self.squared_norm + other.squared_norm)
@@ -68,7 +81,7 @@ class Term:
     gram
         An N x N centred Gram matrix in another metric.
     design
-        The groups that `sums` were computed for. None where they do not depend on the samples.
+        The groups and covariates that `sums` are for. None where the samples play no part.
     additive
         Whether the terms of two sets of features add up to the term of their union.
     """
@@ -83,13 +96,17 @@ class Term:
         """Return the term of some of the samples, or None if that needs the data."""
         if self.design is not None:
             return self if np.array_equal(positions, np.arange(self.design.n_samples)) else None
+        return self.mixed(lambda rows: rows[positions])
+
+    def mixed(self, mix: Callable[[Floats], Floats]) -> "Term | None":
+        """Return the term of the samples that a linear function makes of the rows, if it can."""
         term = self
         if self.projections is not None:
-            chosen = self.projections[positions]
+            chosen = mix(self.projections)
             term = replace(term, projections=chosen - chosen.mean(axis=0))
         if self.gram is not None:
-            term = replace(term, gram=centre(self.gram[np.ix_(positions, positions)]))
-        return term
+            term = replace(term, gram=centre(mix(mix(self.gram).T)))
+        return term if self.design is None else None
 
     def join(self, other: "Term") -> "Term | None":
         """Return the term of both sets of features, or None if that needs the data."""
@@ -111,15 +128,30 @@ class Term:
             for name, dims in _DIMS.items()
             if (values := getattr(self, name)) is not None
         }
-        if self.design is not None:
-            variables[f"{prefix}_codes"] = xr.Variable("sample", self.design.codes)
-        return variables
+        return variables | design_to_variables(self.design, prefix)
 
     @classmethod
     def from_variables(cls, dataset: xr.Dataset, prefix: str, *, additive: bool) -> "Term":
         """Invert `to_variables`."""
         stored = [name for name in _DIMS if f"{prefix}_{name}" in dataset]
         arrays = {name: dataset[f"{prefix}_{name}"].to_numpy() for name in stored}
-        codes = dataset.get(f"{prefix}_codes")
-        design = None if codes is None else Design.of(codes.to_numpy().tolist())
-        return cls(**arrays, design=design, additive=additive)
+        return cls(**arrays, design=design_from_variables(dataset, prefix), additive=additive)
+
+
+def design_to_variables(design: Design | None, prefix: str) -> dict[str, xr.Variable]:
+    """Lay a design out as numbers. Its formula is left out, and so never evaluated from a file."""
+    variables = {}
+    if design is not None:
+        variables[f"{prefix}_codes"] = xr.Variable("sample", design.codes)
+        if design.covariates is not None:
+            dims = "sample", f"{prefix}_column"
+            variables[f"{prefix}_covariates"] = xr.Variable(dims, design.covariates)
+    return variables
+
+
+def design_from_variables(dataset: xr.Dataset, prefix: str) -> Design | None:
+    """Invert `design_to_variables`."""
+    codes, columns = (dataset.data_vars.get(f"{prefix}_{name}") for name in ("codes", "covariates"))
+    if codes is None:
+        return None
+    return Design.of(codes.values.tolist()).adjusted(None if columns is None else columns.values)

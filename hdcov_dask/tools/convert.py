@@ -80,14 +80,16 @@ def convert(
         Labels in any form that `summarize` takes. They become the coordinate "group".
     strict, progress, **reading_options
         As in `summarize`: all but those that prepare the features, which are `weights`,
-        `standardize` and `nan_policy`.
+        `standardize` and `nan_policy`, and `covariates`. A `design` is stored as coordinates.
 
     Returns
     -------
     str
         What was taken as the samples, and why. The store keeps it as its attribute "orientation".
     """
-    if later := sorted({"weights", "standardize", "nan_policy"} & reading_options.keys()):
+    if later := sorted(
+        {"weights", "standardize", "nan_policy", "covariates"} & reading_options.keys()
+    ):
         raise InputError(
             f"convert copies the values as they are: leave out {listing(later)} here, and pass "
             "that when the store is analysed."

@@ -10,7 +10,7 @@ from hdcov_dask.engine.compute.plan import in_bytes
 from hdcov_dask.engine.compute.structures import Structure, checked_structures
 from hdcov_dask.engine.summarize import plan_summary
 from hdcov_dask.readers import open_matrix
-from hdcov_dask.readers.labels import resolve_groups
+from hdcov_dask.readers.labels import resolve_design
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,9 +79,8 @@ def inspect(
     options = {k: v for k, v in options.items() if k not in ("checkpoint", "progress")}
     matrix = open_matrix(data, ReadOptions(groups=groups, **options))
     numbered = {str(at): own for at, own in enumerate(checked_structures(structures))}
-    plan = plan_summary(matrix, resolve_groups(matrix.options.groups, matrix.samples), numbered)[
-        0
-    ].plan
+    design = resolve_design(matrix.samples, matrix.options.groups, matrix.options.covariates)
+    plan = plan_summary(matrix, design, numbered)[0].plan
     source = max(matrix.sources, key=lambda source: source.n_bytes)
     return Inspection(
         orientation=matrix.orientation,

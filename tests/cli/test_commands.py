@@ -67,7 +67,7 @@ sys.exit(", ".join(heavy & set(sys.modules)) or 0)
 """
     shown = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (shown.returncode, shown.stderr) == (0, "")
-    assert shown.stdout.count("Usage: hdcov") == 10
+    assert shown.stdout.count("Usage: hdcov") == 11
     assert f"hdcov {metadata.version('hdcov-dask')}" in shown.stdout
 
 

@@ -13,7 +13,9 @@ def test_residual_gram(labels):
     indicators = np.equal.outer([*labels], [*set(labels)]).astype(float)
     residuals = x - indicators @ np.linalg.pinv(indicators) @ x
     design = Design.of(labels)
-    np.testing.assert_allclose(design.residual_gram(x @ x.mT), residuals @ residuals.mT, atol=1e-10)
+    np.testing.assert_allclose(
+        design.projector.residual_gram(x @ x.mT), residuals @ residuals.mT, atol=1e-10
+    )
     assert design.dof == np.linalg.matrix_rank(residuals[0])
 
 

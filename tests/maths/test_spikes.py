@@ -101,6 +101,6 @@ def test_many_samples_in_tied_clusters():
 
 def test_a_report_fits_the_spikes_of_its_summary_once(rng, monkeypatch):
     calls = []
-    monkeypatch.setattr(analysis, "find_spikes", lambda g: calls.append(g) or find_spikes(g))
+    monkeypatch.setattr(analysis, "find_spikes", lambda *a: calls.append(a) or find_spikes(*a))
     hd.report(naive.draw(rng, 20, 300, [200]), groups=np.arange(20) % 2, n_resamples=99, rng=0)
     assert len(calls) == 1

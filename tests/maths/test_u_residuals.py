@@ -7,7 +7,7 @@ import pytest
 
 from hdcov_dask.core.design import Design
 from hdcov_dask.maths.dimension import dimension, left_out_dimensions
-from hdcov_dask.maths.gram import mixing_spectrum, residual_shares, u_centre, u_dof
+from hdcov_dask.maths.gram import mixing_spectrum, u_centre
 from hdcov_dask.maths.scatter import Scatter
 
 LABELS = ["aaaa", "aaaaaaa", "abbabaabb", "abcabcabcabccc"]
@@ -26,10 +26,10 @@ def scatter_of(x, labels):
 def test_u_residuals_are_those_of_the_projector(labels):
     x = np.random.default_rng(0).exponential(size=(2, len(labels), 30))
     r, design = projector(labels), Design.of(labels)
-    for gram, ours in zip(x @ x.mT, u_centre(x @ x.mT, design), strict=True):
+    for gram, ours in zip(x @ x.mT, u_centre(x @ x.mT, design.projector), strict=True):
         levels = np.linalg.pinv(r * r) @ np.diag(r @ gram @ r)
         np.testing.assert_allclose(ours, r @ (gram - np.diag(levels)) @ r, atol=1e-10)
-    assert residual_shares(design) == pytest.approx(r.diagonal())
+    assert design.projector.shares == pytest.approx(r.diagonal())
     values, counts = mixing_spectrum(design)
     assert sorted(np.repeat(values, counts.astype(int))) == pytest.approx(np.linalg.eigvalsh(r * r))
 
@@ -37,14 +37,14 @@ def test_u_residuals_are_those_of_the_projector(labels):
 @pytest.mark.parametrize("labels", LABELS)
 def test_their_degrees_of_freedom_are_the_rank_of_what_they_span(labels):
     x = np.random.default_rng(0).normal(size=(200, len(labels), 20))
-    spanning = u_centre(x @ x.mT, Design.of(labels)).reshape(200, -1)
-    assert u_dof(Design.of(labels)) == np.linalg.matrix_rank(spanning)
+    spanning = u_centre(x @ x.mT, Design.of(labels).projector).reshape(200, -1)
+    assert Design.of(labels).projector.u_dof == np.linalg.matrix_rank(spanning)
 
 
 def test_without_a_design_there_is_one_mean_and_the_input_stays():
     x = np.random.default_rng(0).normal(size=(6, 9))
     gram = x @ x.T
-    np.testing.assert_array_equal(u_centre(gram), u_centre(gram, Design.one_group(6)))
+    np.testing.assert_array_equal(u_centre(gram), u_centre(gram, Design.one_group(6).projector))
     np.testing.assert_array_equal(gram, x @ x.T)
 
 

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from hdcov_dask.core.errors import InputError
-from hdcov_dask.readers.labels import match_labels, read_labels
+from hdcov_dask.core.labels import match_labels
+from hdcov_dask.readers.tables import read_labels
 from tests.tables import GROUPS, SAMPLES, write
 
 LABELS = pd.DataFrame({"sample": SAMPLES, "group": GROUPS}).iloc[::-1]

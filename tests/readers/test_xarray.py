@@ -304,7 +304,9 @@ def test_no_coordinate_of_the_features_is_loaded():
 def test_the_accessor_mirrors_every_analysis_of_data():
     functions = {name: f for name in hd.__all__ if isfunction(f := getattr(hd, name))}
     first = {name: next(iter(signature(f).parameters)) for name, f in functions.items()}
-    assert set(dir(field().hdcov)) == {name for name in first if first[name] in ("data", "pilot")}
+    assert set(dir(field().hdcov)) == {
+        name for name in first if first[name] in ("data", "pilot", "first")
+    }
     expected = hd.sphericity_test(field()).statistic
     assert field().hdcov.sphericity_test().statistic == expected
     assert field().to_dataset().hdcov.sphericity_test().statistic == expected

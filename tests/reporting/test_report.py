@@ -187,7 +187,7 @@ def test_what_the_data_does_not_allow_is_left_out_with_the_reason(noise):
 @pytest.mark.parametrize("failure", [hd.WorkerError, hd.MissingPackageError])
 @pytest.mark.parametrize(
     "analysis",
-    ["covariance.findings.run_test", "components.pca", "clustering.cluster", "means._test_pairs"],
+    ["covariance.findings.run_test", "components._pca", "clustering._cluster", "means._test_pairs"],
 )
 def test_a_failure_that_is_not_the_datas_stops_the_report(noise, monkeypatch, analysis, failure):
     def fail(*args, **kwargs):

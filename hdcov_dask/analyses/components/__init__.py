@@ -14,16 +14,20 @@ from numpy.typing import NDArray
 
 from hdcov_dask.analyses import export, plotting
 from hdcov_dask.analyses.collect import collect
-from hdcov_dask.analyses.components.spikes import MOST_IN_TABLE, dual_of, spikes_of
-from hdcov_dask.analyses.results import Figure, Result, Study, Table
-from hdcov_dask.core.errors import InputError, check_choice, check_count
-from hdcov_dask.core.options import Data, Groups, SampleDim
+from hdcov_dask.analyses.components.spikes import MOST_IN_TABLE, dual_of, refuse_halves, spikes_of
+from hdcov_dask.analyses.results import Figure, Result, Study, Table, given
+from hdcov_dask.core.design import Design
+from hdcov_dask.core.errors import InputError, check_choice, check_count, listing
+from hdcov_dask.core.options import Data, Groups, SampleDim, Sheet
 from hdcov_dask.core.storage import StrPath
 from hdcov_dask.core.types import Floats
-from hdcov_dask.engine.second_pass import cross_products, feature_maps
+from hdcov_dask.engine.second_pass import cross_products, feature_maps, reopen
 from hdcov_dask.maths import components
 from hdcov_dask.maths.components import Dual
+from hdcov_dask.readers import open_alike
+from hdcov_dask.readers.formulas import columns_for
 from hdcov_dask.readers.labels import sample_labels
+from hdcov_dask.readers.sheets import with_sheet
 from hdcov_dask.summary import Summary
 
 if TYPE_CHECKING:
@@ -39,6 +43,8 @@ def pca(
     n_components: int | None = None,
     *,
     method: str = "noise_reduction",
+    design: Sheet = None,
+    covariates: str | None = None,
     sample_dim: SampleDim = None,
 ) -> PCAResult:
     """Find the principal components of data with many more features than samples.
@@ -57,6 +63,9 @@ def pca(
         ``"cross_data_matrix"`` compares the first half of the samples with the second; it suits
         heavy tails, and needs samples in no particular order. ``"conventional"`` is the usual
         PCA, whose eigenvalues are too large by about tr(Sigma) / N.
+    design, covariates
+        A sample sheet, and a formula of what to remove first, as in `summarize`. The scores,
+        maps and shares of the variance are then those of the residuals.
     sample_dim
         The dimension of the samples, as in `summarize`.
 
@@ -86,16 +95,25 @@ def pca(
     check_choice("method", method, METHODS)
     if n_components is not None:
         n_components = check_count("n_components", n_components, 1)
-    summary, _ = collect(data, sample_dim=sample_dim)
-    found = _decompose(summary, method, n_components)
+    if method == "cross_data_matrix":
+        refuse_halves(method, covariates)
+    return _pca(
+        *collect(data, sample_dim=sample_dim, design=design, covariates=covariates),
+        method,
+        n_components,
+    )
 
+
+def _pca(summary: Summary, design: Design, method: str, n_components: int | None) -> PCAResult:
+    found, dual = _decompose(summary, design, method, n_components), dual_of(summary, design)
     scores = _labelled_scores(found.scores, summary.samples)
     eigenvalues = xr.DataArray(found.eigenvalues.copy(), [scores["component"]], name="eigenvalues")
-    total = summary.gram.trace() / (summary.n_samples - 1)
+    total = dual.values.sum()
     bias_reduced = None
     if method == "noise_reduction":
+        residuals = design.projector.residual_gram(summary.gram)
         bias_reduced = scores.copy(
-            data=components.bias_reduced_scores(summary.gram, found.coefficients)
+            data=components.bias_reduced_scores(residuals, found.coefficients, design.projector)
         )
     return PCAResult(
         method=method,
@@ -104,32 +122,44 @@ def pca(
         scores=scores,
         bias_reduced_scores=bias_reduced,
         _summary=summary,
-        _dual=dual_of(summary),
+        _design=design,
+        _dual=dual,
         _coefficients=found.coefficients,
     )
 
 
-def _decompose(summary: Summary, method: str, wanted: int | None) -> components.Components:
+def _decompose(
+    summary: Summary, design: Design, method: str, wanted: int | None
+) -> components.Components:
     if method == "cross_data_matrix":
         cross = components.cross_data_triplets(summary.gram)
-        k = _how_many(summary, method, wanted, cross.values)
+        k = _how_many(summary, design, method, wanted, cross.values)
         return components.cross_data_matrix(cross, summary.gram, k)
-    dual = dual_of(summary)
+    dual = dual_of(summary, design)
     if method == "conventional":
-        return components.conventional(dual, _how_many(summary, method, wanted, dual.values))
-    return components.noise_reduction(dual, _how_many(summary, method, wanted, dual.reduced))
+        return components.conventional(
+            dual, _how_many(summary, design, method, wanted, dual.values)
+        )
+    return components.noise_reduction(
+        dual, _how_many(summary, design, method, wanted, dual.reduced)
+    )
 
 
-def _how_many(summary: Summary, method: str, wanted: int | None, eigenvalues: Floats) -> int:
+def _how_many(
+    summary: Summary, design: Design, method: str, wanted: int | None, eigenvalues: Floats
+) -> int:
     """Choose the number of components, or say why the data has not so many."""
     available = int(np.count_nonzero(eigenvalues))
     if wanted is None and available:
-        return min(available, max(2, spikes_of(summary).count.n_spikes))
+        return min(available, max(2, spikes_of(summary, design).count.n_spikes))
     if wanted is not None and wanted <= available:
         return wanted
-    rank = np.count_nonzero(dual_of(summary).values)
+    rank = np.count_nonzero(dual_of(summary, design).values)
     if available == len(eigenvalues):
         cause = f"there are only {summary.n_samples} samples"
+        cause += (
+            f", and the covariates leave {design.dof} degrees of freedom" * design.has_covariates
+        )
     elif available == rank:
         cause = f"the centred data has rank {rank}"
     elif method == "noise_reduction":
@@ -166,6 +196,7 @@ class PCAResult(Result):
     scores: xr.DataArray
     bias_reduced_scores: xr.DataArray | None
     _summary: Summary
+    _design: Design
     _dual: Dual
     _coefficients: Floats
 
@@ -199,10 +230,11 @@ class PCAResult(Result):
         new_data: Data,
         *,
         data: Data | None = None,
+        design: Sheet = None,
         sample_dim: SampleDim = None,
         **reading_options: Any,
     ) -> xr.DataArray:
-        """Project new samples, less the mean of the original ones, on the components.
+        """Project new samples, less what the original ones predict of them, on the components.
 
         For the original samples use `scores`. Only the conventional method reproduces them here:
         a sample's own noise is part of each direction, and inflates its projection.
@@ -213,6 +245,8 @@ class PCAResult(Result):
             Samples over the same features.
         data, reading_options
             For a loaded or added summary, the original data, as in `components_from`.
+        design
+            A sample sheet with the new samples' covariates, unless those are their coordinates.
         sample_dim
             The dimension of the samples in `new_data`.
 
@@ -221,10 +255,29 @@ class PCAResult(Result):
         xarray.DataArray
             The scores, new samples x component.
         """
-        products, samples = cross_products(
-            self._summary, new_data, data, sample_dim, **reading_options
-        )
-        return _labelled_scores(products @ self._coefficients, samples)
+        own = reopen(self._summary, data, reading_options)
+        new = open_alike(new_data, own.matrix, sample_dim)
+        samples = with_sheet(new.samples, design)
+        predicted = self._predicted(samples)
+        return _labelled_scores(cross_products(own, new) @ self._coefficients - predicted, samples)
+
+    def _predicted(self, samples: xr.DataArray) -> Floats | float:
+        """Regress the original samples' projections on the covariates, and apply that to others."""
+        columns, formula = self._design.covariates, self._design.formula
+        if columns is None or formula is None:
+            return 0.0
+        mean, spread = columns.mean(axis=0), columns.std(axis=0)
+        spread[spread == 0] = 1
+        further = columns_for(formula, self._summary.samples, samples)
+        old, new = ((z - mean) / spread for z in (columns, further))
+        weights = new @ np.linalg.pinv(old, rtol=1e-8)
+        if (unknown := np.abs(weights @ old - new).max(axis=1) > 1e-6).any():
+            raise InputError(
+                f"The original samples have no such combination of {formula!r} as new sample "
+                f"{listing(samples.values[unknown])} has, so its effect is not known: leave that "
+                "sample out, or the term that the others explain."
+            )
+        return np.asarray(weights @ self._summary.gram @ self._coefficients)
 
     def plot(self, ax: Axes | None = None, *, groups: Groups = None) -> Axes:
         """Draw the first two scores, marked by `groups`: labels or a sample coordinate's name."""
@@ -286,7 +339,7 @@ class PCAResult(Result):
         maps = self.components_from(data, **reading_options)
         if isinstance(maps, xr.DataArray):
             maps = maps.to_dataset(name="components")
-        export.write_zarr(path, maps, overwrite=overwrite)
+        export.write_maps(path, maps, overwrite=overwrite)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the eigenvalues and the size of the data as plain values that JSON can hold."""
@@ -297,11 +350,13 @@ class PCAResult(Result):
             "n_components": self.n_components,
             "eigenvalues": self.eigenvalues.to_numpy().tolist(),
             "explained_variance_ratio": self.explained_variance_ratio.to_numpy().tolist(),
+            **given(self._design.formula),
         }
 
     def _card(self) -> tuple[str, dict[str, str]]:
         summary = self._summary
         rows = {"samples x features": f"{summary.n_samples:,} x {summary.n_features:,}"}
+        rows |= given(self._design.formula)
         pairs = zip(self.eigenvalues.values, self.explained_variance_ratio.values, strict=True)
         for number, (value, share) in enumerate(pairs, start=1):
             rows[f"component {number}"] = f"eigenvalue {value:.6g}, {share:.1%} of the variance"
@@ -335,7 +390,8 @@ class PCAResult(Result):
 
 def pca_in_report(study: Study) -> PCAResult | None:
     """Find the principal components of a report."""
-    return study.attempt("principal components", pca, study.summary)
+    options = study.design.without_groups(), METHODS[0], None
+    return study.attempt("principal components", _pca, study.summary, *options)
 
 
 def _labelled_scores(values: Floats, samples: xr.DataArray) -> xr.DataArray:

@@ -6,8 +6,9 @@ from typing import Any
 
 from hdcov_dask.analyses.collect import collect
 from hdcov_dask.analyses.results import Result, Study, Table
-from hdcov_dask.core.errors import check_choice
-from hdcov_dask.core.options import Data, SampleDim
+from hdcov_dask.core.design import Design
+from hdcov_dask.core.errors import InputError, check_choice
+from hdcov_dask.core.options import Data, SampleDim, Sheet
 from hdcov_dask.maths.components import Dual, dual_eigenpairs
 from hdcov_dask.maths.spikes import Spikes, cross_data_count, find_spikes
 from hdcov_dask.summary import Summary, memo
@@ -84,10 +85,17 @@ class SpikeEvidence(Result):
         yield Table("Evidence for strong spikes", header, rows[:MOST_IN_TABLE], 2, note)
 
 
-def count_spikes(data: Data, *, method: str = "u_statistic", sample_dim: SampleDim = None) -> int:
+def count_spikes(
+    data: Data,
+    *,
+    method: str = "u_statistic",
+    design: Sheet = None,
+    covariates: str | None = None,
+    sample_dim: SampleDim = None,
+) -> int:
     """Estimate the number of strong spikes: eigenvalues whose squares dominate tr(Sigma^2).
 
-    The count is at most N // 2 - 2.
+    The count is at most N // 2 - 2, where N loses one for each column of the covariates.
 
     Parameters
     ----------
@@ -98,6 +106,8 @@ def count_spikes(data: Data, *, method: str = "u_statistic", sample_dim: SampleD
         no spike in noise, misses some in under 15 samples, and all in under 9.
         ``"aoshima_yata"``, the published rule, compares the first half of the samples with the
         second. It depends on their order, and in under 40 is often too high, even for pure noise.
+    design, covariates
+        A sample sheet, and a formula of what to remove first, as in `summarize`.
     sample_dim
         The dimension of the samples, as in `summarize`.
 
@@ -120,32 +130,39 @@ def count_spikes(data: Data, *, method: str = "u_statistic", sample_dim: SampleD
     2
     """
     check_choice("method", method, METHODS)
-    summary, _ = collect(data, sample_dim=sample_dim)
-    count = cross_data_count(summary.gram) if method == "aoshima_yata" else spikes_of(summary).count
-    return count.n_spikes
+    if method == "aoshima_yata":
+        refuse_halves(method, covariates)
+    summary, model = collect(data, sample_dim=sample_dim, design=design, covariates=covariates)
+    if method == "aoshima_yata":
+        return cross_data_count(summary.gram).n_spikes
+    return spikes_of(summary, model).count.n_spikes
 
 
-def spikes_of(summary: Summary) -> Spikes:
-    """Fit a summary's strong spikes, once for all analyses."""
-    return memo(summary, "spikes", lambda: find_spikes(summary.gram))
+def refuse_halves(method: str, covariates: str | None) -> None:
+    """Refuse covariates for a method that needs two independent halves of the samples."""
+    if covariates is not None:
+        raise InputError(
+            f"The {method} method has no form with covariates, since residuals do not split into "
+            "independent halves: leave method out."
+        )
 
 
-def dual_of(summary: Summary) -> Dual:
-    """Find all of a summary's eigenpairs, once for all analyses."""
-    return memo(summary, "dual eigenpairs", lambda: dual_eigenpairs(summary.gram))
+def spikes_of(summary: Summary, design: Design) -> Spikes:
+    """Fit the strong spikes of a summary's residuals, once for all analyses."""
+    return memo(summary, ("spikes", design), lambda: find_spikes(summary.gram, design))
 
 
-def spike_evidence(summary: Summary) -> SpikeEvidence:
-    """Count the strong spikes, and keep the ratios that decided the count."""
-    count = spikes_of(summary).count
+def dual_of(summary: Summary, design: Design) -> Dual:
+    """Find all eigenpairs of a summary's residuals, once for all analyses."""
+    return memo(summary, ("dual", design), lambda: dual_eigenpairs(summary.gram, design.projector))
+
+
+def spikes_in_report(study: Study) -> SpikeEvidence:
+    """Count the strong spikes of a report, and keep the ratios that decided the count."""
+    count = spikes_of(study.summary, study.design.without_groups()).count
     return SpikeEvidence(
         n_spikes=count.n_spikes,
         most_spikes=count.most_spikes,
         shares=tuple(count.shares.tolist()),
         thresholds=tuple(count.thresholds.tolist()),
     )
-
-
-def spikes_in_report(study: Study) -> SpikeEvidence:
-    """Count the strong spikes of a report."""
-    return spike_evidence(study.summary)

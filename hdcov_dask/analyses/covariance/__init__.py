@@ -9,27 +9,19 @@ import numpy as np
 
 from hdcov_dask.analyses.collect import collect
 from hdcov_dask.analyses.covariance import assumptions
-from hdcov_dask.analyses.covariance.methods import CALIBRATIONS, DIAGONAL, METHODS
+from hdcov_dask.analyses.covariance.methods import CALIBRATIONS, DIAGONAL, METHODS, default_method
 from hdcov_dask.analyses.covariance.pooling import make_result, pooled_scatter
+from hdcov_dask.analyses.covariance.structured import structure_statistic
 from hdcov_dask.analyses.resampling import Seed, generator
 from hdcov_dask.analyses.results import TestResult
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, check_between, check_choice, check_count
-from hdcov_dask.core.options import Data, Groups, SampleDim
-from hdcov_dask.core.types import Floats
-from hdcov_dask.engine.compute.structures import (
-    Diagonal,
-    Intraclass,
-    Known,
-    Structure,
-    checked_structures,
-    term_key,
-)
-from hdcov_dask.maths.calibration import ecdm_law, known_null, pair_null
-from hdcov_dask.maths.ecdm import pair_means
+from hdcov_dask.core.options import Data, Groups, SampleDim, Sheet
+from hdcov_dask.engine.compute.blocks import Blocks
+from hdcov_dask.engine.compute.structures import Diagonal, Structure, checked_structures
 from hdcov_dask.maths.nulls import ChiSquare, normal_tail
 from hdcov_dask.maths.scatter import Scatter
-from hdcov_dask.maths.statistics import Statistic, ecdm_known, ecdm_scales
+from hdcov_dask.maths.statistics import Statistic
 from hdcov_dask.summary import Summary, require_term
 from hdcov_dask.summary.terms import MOMENTS, U_SCALES
 
@@ -43,8 +35,10 @@ Kurtosis: TypeAlias = float | Literal["estimate"] | None
 def identity_test(
     data: Data,
     *,
-    method: str = "ecdm",
+    method: str | None = None,
     groups: Groups = None,
+    design: Sheet = None,
+    covariates: str | None = None,
     sample_dim: SampleDim = None,
     kurtosis: Kurtosis = None,
     calibration: str = "chi_square",
@@ -61,10 +55,13 @@ def identity_test(
         ``"ecdm"``, ``"chen"`` and ``"u_statistic"`` do not assume normality, and the last two do
         not depend on the order of the samples. The others assume it: ``"srivastava"`` and
         ``"ledoit_wolf"`` see many small departures, ``"fisher_t1"``, ``"fisher_t2"`` and
-        ``"qian"`` a few large ones, and ``"srivastava_lrt"`` needs p far above N.
+        ``"qian"`` a few large ones, and ``"srivastava_lrt"`` needs p far above N. The
+        default is ``"ecdm"``, and with covariates, for which that has no form, ``"u_statistic"``.
     groups
         One label a sample, or the name of a sample coordinate. Groups have their own means and
         a common covariance.
+    design, covariates
+        A sample sheet, and a formula of what to remove first, as in `summarize`.
     sample_dim
         The dimension of the samples, as in `summarize`.
     kurtosis
@@ -106,16 +103,26 @@ def identity_test(
     >>> hd.identity_test(x, method="fisher_t2").pvalue < 0.05
     True
     """
+    method = default_method(method, covariates)
     options = _checked("identity", method, kurtosis, calibration, n_resamples, rng)
-    summary, design = collect(data, sample_dim=sample_dim, groups=groups)
-    return run_test(summary, design, "identity", method, **options)
+    summary, model = collect(
+        data,
+        groups=groups,
+        sample_dim=sample_dim,
+        design=design,
+        covariates=covariates,
+        structures=(),
+    )
+    return run_test(summary, model, "identity", method, **options)
 
 
 def sphericity_test(
     data: Data,
     *,
-    method: str = "ecdm",
+    method: str | None = None,
     groups: Groups = None,
+    design: Sheet = None,
+    covariates: str | None = None,
     sample_dim: SampleDim = None,
     kurtosis: Kurtosis = None,
     calibration: str = "chi_square",
@@ -127,8 +134,9 @@ def sphericity_test(
     Parameters
     ----------
     method
-        ``"ecdm"``, ``"chen"``, ``"u_statistic"``, or ``"srivastava"``, which assumes normality.
-    data, groups, sample_dim, kurtosis, calibration, n_resamples, rng
+        ``"ecdm"``, ``"chen"``, ``"u_statistic"``, or ``"srivastava"``, which assumes normality. The
+        default is as in `identity_test`.
+    data, groups, design, covariates, sample_dim, kurtosis, calibration, n_resamples, rng
         As in `identity_test`.
 
     Returns
@@ -153,16 +161,26 @@ def sphericity_test(
     >>> hd.sphericity_test(x, calibration="monte_carlo", rng=0).pvalue
     0.001
     """
+    method = default_method(method, covariates)
     options = _checked("sphericity", method, kurtosis, calibration, n_resamples, rng)
-    summary, design = collect(data, sample_dim=sample_dim, groups=groups)
-    return run_test(summary, design, "sphericity", method, **options)
+    summary, model = collect(
+        data,
+        groups=groups,
+        sample_dim=sample_dim,
+        design=design,
+        covariates=covariates,
+        structures=(),
+    )
+    return run_test(summary, model, "sphericity", method, **options)
 
 
 def diagonal_test(
     data: Data,
     *,
-    method: str = "ecdm",
+    method: str | None = None,
     groups: Groups = None,
+    design: Sheet = None,
+    covariates: str | None = None,
     sample_dim: SampleDim = None,
     calibration: str = "chi_square",
 ) -> TestResult:
@@ -171,12 +189,13 @@ def diagonal_test(
     Parameters
     ----------
     data
-        Anything that `summarize` reads, or a `Summary` made with the same `groups`. For ECDM the
-        summary also needs ``structures=[Diagonal()]``.
+        Anything that `summarize` reads, or a `Summary` made with the same `groups` and
+        `covariates`. For ECDM the summary also needs ``structures=[Diagonal()]``.
     method
-        ``"ecdm"``; ``"u_statistic"``, which needs only the plain pass and does not depend on the
-        order of the samples; or ``"srivastava"``, which assumes equally noisy samples.
-    groups, sample_dim
+        ``"ecdm"``, the default; ``"u_statistic"``, that with covariates, which needs only the plain
+        pass and does not depend on the order of the samples; or ``"srivastava"``, which assumes
+        equally noisy samples.
+    groups, design, covariates, sample_dim
         As in `identity_test`.
     calibration
         ``"chi_square"`` or ``"asymptotic"``, as in `identity_test`.
@@ -201,11 +220,19 @@ def diagonal_test(
     >>> hd.diagonal_test(x + np.roll(x, 1, axis=1)).pvalue < 0.05
     True
     """
+    method = default_method(method, covariates)
     check_choice("method", method, DIAGONAL_METHODS)
     check_choice("calibration", calibration, CALIBRATIONS)
     structures = structures_for([method])
-    summary, design = collect(data, sample_dim=sample_dim, groups=groups, structures=structures)
-    return run_test(summary, design, "diagonal", method, calibration=calibration)
+    summary, model = collect(
+        data,
+        groups=groups,
+        sample_dim=sample_dim,
+        design=design,
+        covariates=covariates,
+        structures=structures,
+    )
+    return run_test(summary, model, "diagonal", method, calibration=calibration)
 
 
 def structure_test(
@@ -213,6 +240,8 @@ def structure_test(
     structure: Structure,
     *,
     groups: Groups = None,
+    design: Sheet = None,
+    covariates: str | None = None,
     sample_dim: SampleDim = None,
     calibration: str = "chi_square",
 ) -> TestResult:
@@ -224,8 +253,9 @@ def structure_test(
         Anything that `summarize` reads, or a `Summary` made with this structure.
     structure
         `Diagonal`, `Intraclass`, `Blocks`, `Subspaces` or `Known`.
-    groups, sample_dim, calibration
-        As in `diagonal_test`.
+    groups, design, covariates, sample_dim, calibration
+        As in `diagonal_test`. With covariates, U-statistics take the place of ECDM, for every
+        structure but `Blocks`.
 
     Returns
     -------
@@ -247,16 +277,22 @@ def structure_test(
     >>> hd.structure_test(x, hd.Intraclass()).pvalue < 0.05
     True
     """
+    options: dict[str, Any] = {"groups": groups, "design": design, "covariates": covariates}
     if isinstance(structure, Diagonal):
-        return diagonal_test(data, groups=groups, sample_dim=sample_dim, calibration=calibration)
+        return diagonal_test(data, sample_dim=sample_dim, calibration=calibration, **options)
     check_choice("calibration", calibration, CALIBRATIONS)
     (structure,) = checked_structures([structure])
-    summary, design = collect(data, sample_dim=sample_dim, groups=groups, structures=[structure])
-    assumptions.refuse_standardized(summary, design, need=f"The {structure.hypothesis} test")
-    statistic, null = _ecdm_structure(summary, design, structure)
-    scatter = pooled_scatter(summary, design)
-    result = _result(scatter, statistic, null, structure.hypothesis, "ecdm", calibration)
-    assumptions.doubt_extreme_tails(summary, design, result)
+    if isinstance(structure, Blocks) and covariates is not None:
+        raise InputError(
+            "The blocks test has no form with covariates: pass a factor as groups, or use "
+            "hd.diagonal_test, which lets each feature have a variance of its own."
+        )
+    summary, model = collect(data, sample_dim=sample_dim, structures=[structure], **options)
+    assumptions.refuse_standardized(summary, model, need=f"The {structure.hypothesis} test")
+    statistic, null = structure_statistic(summary, model, structure)
+    scatter, method = pooled_scatter(summary, model), default_method(None, covariates)
+    result = _result(scatter, statistic, null, structure.hypothesis, method, calibration)
+    assumptions.doubt_extreme_tails(summary, model, result)
     return result
 
 
@@ -277,6 +313,7 @@ def run_test(
     rng: Seed = None,
 ) -> TestResult:
     """Test identity, sphericity or a diagonal covariance by the method of this name."""
+    default_method(name, design.formula)
     if hypothesis == "diagonal":
         return _diagonal(summary, design, name, calibration)
     method, scatter = METHODS[hypothesis][name], pooled_scatter(summary, design)
@@ -377,59 +414,3 @@ def _diagonal(summary: Summary, design: Design, method: str, calibration: str) -
     if method == "srivastava" and result.pvalue <= 0.05:
         assumptions.doubt_equal_noise(summary, design, statistic, name=method)
     return result
-
-
-@np.errstate(over="ignore", invalid="ignore")  # TestResult refuses what is not finite
-def _ecdm_structure(
-    summary: Summary, design: Design, structure: Structure
-) -> tuple[Statistic, ChiSquare]:
-    """Return the statistic and null law of a known covariance, or of one with unknown scales."""
-    if isinstance(structure, Known) and (variance := structure._scalar) is not None:
-        scatter = pooled_scatter(summary, design)
-        norm_sum = variance * float(scatter.pair_means.norm_sum)
-        statistic = _known(scatter, norm_sum, summary.n_features * variance * variance)
-        return statistic, pair_null(ecdm_law, scatter, known_scale=True)
-    need = f"The {structure.hypothesis} test"
-    term = require_term(
-        summary, term_key(structure, summary), design, need=need, spelled=repr(structure)
-    )
-    scatter = pooled_scatter(summary, design)
-    if term.gram is not None:
-        weighted, square = Scatter(term.gram, design, summary.n_features), float(term.sums[0])
-        statistic = _known(scatter, float(weighted.pair_means.norm_sum), square)
-        return statistic, known_null(scatter, weighted, square)
-    if term.projections is None:
-        total, squares = map(float, term.sums)
-    elif isinstance(structure, Intraclass):
-        total, squares = _scales(summary, design, term.projections / np.sqrt(term.sums), [1])
-    else:
-        total, squares = _scales(summary, design, term.projections, [*map(int, term.sums)])
-    return ecdm_scales(scatter, total, squares), pair_null(ecdm_law, scatter)
-
-
-def _known(scatter: Scatter, norm_sum: float, trace_of_square: float) -> Statistic:
-    """Test Sigma = Sigma*, given avg(y1' Sigma* y1 + y2' Sigma* y2) and tr(Sigma*^2)."""
-    if not 0 < trace_of_square < math.inf:
-        raise InputError(
-            f"The squares of the known covariance add up to {trace_of_square:g}: it must not be "
-            "zero, and values of extreme size must be rescaled together with the data."
-        )
-    return ecdm_known(scatter, norm_sum, trace_of_square)
-
-
-def _scales(
-    summary: Summary, design: Design, projections: Floats, ranks: list[int]
-) -> tuple[float, float]:
-    """Return U of Ishii et al. (14) over subspaces and the rest, and its rank-one squares."""
-    parts = np.split(projections, np.cumsum(ranks)[:-1], axis=1)
-    scales = [
-        pair_means(p @ p.T, design).norm_product / rank
-        for p, rank in zip(parts, ranks, strict=True)
-    ]
-    if rest := summary.n_features - sum(ranks):
-        complement = summary.gram - projections @ projections.T
-        scales, ranks = (
-            [*scales, pair_means(complement, design).norm_product / rest],
-            [*ranks, rest],
-        )
-    return float(np.sum(scales)), float(np.square(scales)[np.equal(ranks, 1)].sum())

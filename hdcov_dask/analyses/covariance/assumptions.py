@@ -10,7 +10,6 @@ from hdcov_dask.analyses.covariance.pooling import pooled_scatter
 from hdcov_dask.analyses.results import TestResult
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, warn
-from hdcov_dask.maths.gram import residual_shares
 from hdcov_dask.maths.statistics import Statistic
 from hdcov_dask.summary import Summary, find_term, require_term
 from hdcov_dask.summary.terms import MOMENTS
@@ -47,7 +46,7 @@ def _evident_kurtosis(summary: Summary, design: Design) -> float:
     with np.errstate(all="ignore"):
         fourth_powers = term.sums[1] / p / (pooled_scatter(summary, design).trace / p) ** 4
     spread = np.fmax(fourth_powers * n**3 / ((n + 2) * (n + 4) * (n + 6)), 1)
-    normal_error = math.sqrt(24 * spread / (p * (design.sizes - 3).sum()))
+    normal_error = math.sqrt(24 * spread / (p * max(1, n - 2 * design.n_groups)))
     return estimate if abs(estimate) > 4 * normal_error else 0.0
 
 
@@ -109,7 +108,7 @@ def doubt_equal_noise(summary: Summary, design: Design, statistic: Statistic, *,
     if (term := find_term(summary, MOMENTS, design)) is None:
         return
     scatter, cumulants = pooled_scatter(summary, design), term.sums[2]
-    n, shares = design.dof, residual_shares(design)
+    n, shares = design.dof, design.projector.shares
     expected = scatter.u_statistic + cumulants * (shares @ shares) / (n * (n + 2))
     by_chance = (2 * scatter.u_statistic + cumulants) / scatter.trace**2
     if (
@@ -126,8 +125,9 @@ def refuse_standardized(summary: Summary, design: Design, *, need: str) -> None:
     """Refuse features that were divided by their sample standard deviation, here or before."""
     if summary.audit.standardized:
         cause = "they were read with standardize=True"
-    elif _variances_agree(summary, design) or _variances_agree(
-        summary, Design.one_group(design.n_samples)
+    elif any(
+        _variances_agree(summary, own)
+        for own in (design, design.without_covariates(), Design.one_group(design.n_samples))
     ):
         cause = "their sample variances agree far more closely than chance allows"
     else:

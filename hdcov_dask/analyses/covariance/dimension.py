@@ -9,7 +9,7 @@ from hdcov_dask.analyses.covariance.pooling import pooled_scatter
 from hdcov_dask.analyses.results import Result, Study
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, check_between
-from hdcov_dask.core.options import Data, Groups, SampleDim
+from hdcov_dask.core.options import Data, Groups, SampleDim, Sheet
 from hdcov_dask.maths.dimension import dimension, dimension_interval
 from hdcov_dask.summary import Summary
 
@@ -55,7 +55,13 @@ class EffectiveDimension(Result):
 
 
 def effective_dimension(
-    data: Data, *, confidence: float = 0.95, groups: Groups = None, sample_dim: SampleDim = None
+    data: Data,
+    *,
+    confidence: float = 0.95,
+    groups: Groups = None,
+    design: Sheet = None,
+    covariates: str | None = None,
+    sample_dim: SampleDim = None,
 ) -> EffectiveDimension:
     """Estimate tr(Sigma)^2 / tr(Sigma^2): how far the data is from sphericity, as a count.
 
@@ -68,7 +74,7 @@ def effective_dimension(
         Anything that `summarize` reads, or a `Summary`.
     confidence
         That of the interval.
-    groups, sample_dim
+    groups, design, covariates, sample_dim
         As in `identity_test`.
 
     Returns
@@ -91,7 +97,10 @@ def effective_dimension(
     True
     """
     confidence = check_between("confidence", confidence, 0, 1)
-    return _estimate(*collect(data, sample_dim=sample_dim, groups=groups), confidence)
+    return _estimate(
+        *collect(data, groups=groups, sample_dim=sample_dim, design=design, covariates=covariates),
+        confidence,
+    )
 
 
 def dimension_in_report(study: Study) -> EffectiveDimension | None:

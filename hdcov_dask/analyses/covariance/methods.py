@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
+from hdcov_dask.analyses.components.spikes import refuse_halves
 from hdcov_dask.analyses.covariance.pooling import require_order
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, warn
 from hdcov_dask.core.types import Floats
 from hdcov_dask.maths import calibration, statistics
-from hdcov_dask.maths.gram import residual_shares
 from hdcov_dask.maths.nulls import (
     ChiSquare,
     PValue,
@@ -35,6 +35,13 @@ from hdcov_dask.maths.trace_powers import (
 
 CALIBRATIONS = ("chi_square", "asymptotic")
 """Those that need no draws."""
+
+
+def default_method(method: str | None, covariates: str | None) -> str:
+    """Return the method that was asked for, or the default for this design."""
+    if method == "ecdm":
+        refuse_halves(method, covariates)
+    return ("ecdm" if covariates is None else "u_statistic") if method is None else method
 
 
 @dataclass(frozen=True)
@@ -174,7 +181,7 @@ def _srivastava_diagonal(scatter: Scatter, sums: Floats) -> tuple[Statistic, Chi
     """Its kurtosis weighs each feature by its squared variance, as the statistic does."""
     squares, fourth_powers, cumulants = sums
     statistic = statistics.srivastava_diagonal(scatter, squares, fourth_powers)
-    n, shares = scatter.dof, residual_shares(scatter.design)
+    n, shares = scatter.dof, scatter.projector.shares
     unbiased = (n * squares - cumulants * (shares @ shares) / n) / (n + 2)
     law = calibration.wishart_law(scatter.design, cumulants / np.maximum(unbiased, 1e-12 * squares))
     return statistic, calibration.with_features(calibration.centred(law), scatter.n_features)

@@ -61,6 +61,7 @@ def make_result(
         calibration=calibration,
         n_samples=scatter.design.n_samples,
         n_features=scatter.n_features,
+        covariates=scatter.design.formula,
         estimates={
             "delta": float(statistic.delta),
             "trace_of_square": float(statistic.trace_of_square),

@@ -3,15 +3,22 @@
 import numpy as np
 
 from hdcov_dask.analyses.collect import collect
+from hdcov_dask.analyses.covariance.methods import default_method
 from hdcov_dask.analyses.covariance.pooling import pooled_scatter, require_order
 from hdcov_dask.core.errors import InputError, check_choice, check_count
-from hdcov_dask.core.options import Data, Groups, SampleDim
+from hdcov_dask.core.options import Data, Groups, SampleDim, Sheet
 from hdcov_dask.core.types import Floats
 from hdcov_dask.maths.trace_powers import MAX_ORDER
 
 
 def trace_of_square(
-    data: Data, *, method: str = "ecdm", groups: Groups = None, sample_dim: SampleDim = None
+    data: Data,
+    *,
+    method: str | None = None,
+    groups: Groups = None,
+    design: Sheet = None,
+    covariates: str | None = None,
+    sample_dim: SampleDim = None,
 ) -> float:
     """Estimate tr(Sigma^2), without bias for any distribution.
 
@@ -20,9 +27,9 @@ def trace_of_square(
     data
         Anything that `summarize` reads, or a `Summary`.
     method
-        ``"ecdm"`` is W_n of Yata and Aoshima. ``"chen"`` is the U-statistic A_n of Chen, Zhang
-        and Zhong, which does not depend on the order of the samples.
-    groups, sample_dim
+        ``"ecdm"``, the default, is W_n of Yata and Aoshima. ``"chen"``, that with covariates, is
+        the U-statistic A_n of Chen, Zhang and Zhong, which ignores the order of the samples.
+    groups, design, covariates, sample_dim
         As in `identity_test`.
 
     Returns
@@ -43,14 +50,22 @@ def trace_of_square(
     >>> round(hd.trace_of_square(x) / 5000, 1)
     1.0
     """
+    method = "chen" if method is None and covariates else default_method(method, covariates)
     check_choice("method", method, ("ecdm", "chen"))
-    summary, design = collect(data, sample_dim=sample_dim, groups=groups)
-    scatter = pooled_scatter(summary, design)
+    scatter = pooled_scatter(
+        *collect(data, groups=groups, sample_dim=sample_dim, design=design, covariates=covariates)
+    )
     return float(scatter.pair_means.squared_product if method == "ecdm" else scatter.u_statistic)
 
 
 def trace_powers(
-    data: Data, *, order: int = MAX_ORDER, groups: Groups = None, sample_dim: SampleDim = None
+    data: Data,
+    *,
+    order: int = MAX_ORDER,
+    groups: Groups = None,
+    design: Sheet = None,
+    covariates: str | None = None,
+    sample_dim: SampleDim = None,
 ) -> Floats:
     """Estimate tr(Sigma^k) for k = 1, ..., order, without bias for Gaussian data.
 
@@ -62,7 +77,7 @@ def trace_powers(
         Anything that `summarize` reads, or a `Summary`.
     order
         At most 6, and at most the number of samples less the number of groups.
-    groups, sample_dim
+    groups, design, covariates, sample_dim
         As in `identity_test`.
 
     Returns
@@ -89,8 +104,9 @@ def trace_powers(
     order = check_count("order", order, 1)
     if order > MAX_ORDER:
         raise InputError(f"order must be at most {MAX_ORDER}, got {order}.")
-    summary, design = collect(data, sample_dim=sample_dim, groups=groups)
-    scatter = pooled_scatter(summary, design)
+    scatter = pooled_scatter(
+        *collect(data, groups=groups, sample_dim=sample_dim, design=design, covariates=covariates)
+    )
     require_order(scatter, order, need=f"order={order}")
     if order * abs(np.log10(scatter.trace)) > 290:
         raise InputError(

@@ -8,20 +8,29 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from hdcov_dask.analyses.collect import collect
+from hdcov_dask.analyses.collect import summary_of
 from hdcov_dask.analyses.components.spikes import spikes_of
 from hdcov_dask.analyses.means.results import MeanTestResult, PairwiseTest, PairwiseTests
-from hdcov_dask.analyses.resampling import Seed, generator
+from hdcov_dask.analyses.means.terms import (
+    PosedTerm,
+    open_study,
+    permutation_fields,
+    permute_term,
+    pose,
+)
+from hdcov_dask.analyses.resampling import Seed, generator, seed_of
 from hdcov_dask.analyses.results import Study
-from hdcov_dask.core.design import Design
+from hdcov_dask.core.design import MIN_SAMPLES, Design
 from hdcov_dask.core.errors import InputError, check_choice, check_count, listing, warn
-from hdcov_dask.core.options import Data, Groups, SampleDim
+from hdcov_dask.core.options import Data, Groups, SampleDim, Sheet
 from hdcov_dask.core.types import Floats, Mask
 from hdcov_dask.maths import permutation, two_sample
 from hdcov_dask.maths.components import ROUNDING, dual_eigenpairs
 from hdcov_dask.maths.nulls import normal_tail
 from hdcov_dask.maths.spikes import cross_data_count, most_spikes
 from hdcov_dask.readers import is_data
+from hdcov_dask.readers.formulas import ModelTerm, with_covariates
+from hdcov_dask.readers.labels import check_sizes, partition
 from hdcov_dask.summary import Summary, is_saved_summary, uncentred_gram
 
 _MOST_GROUPS = 20
@@ -35,12 +44,17 @@ SpikeCounts: TypeAlias = int | Sequence[int] | Mapping[Any, int] | None
 
 
 @dataclass(frozen=True, eq=False)
-class Pair:
-    """Two groups: the summary of their samples, a mask of the first, and their labels."""
+class Comparison:
+    """Groups to compare: the summary of their samples, their design and any strata."""
 
     summary: Summary
-    first: Mask
-    names: tuple[Hashable, Hashable]
+    design: Design
+    strata: Design | None = None
+
+    @property
+    def first(self) -> Mask:
+        """The samples of the first group."""
+        return np.equal(self.design.codes, 0)
 
     @property
     def unit(self) -> float:
@@ -52,15 +66,14 @@ class Pair:
         """The centred Gram matrix in that unit."""
         return self.summary.gram / self.unit
 
-    @property
-    def sizes(self) -> tuple[int, int]:
-        return int(self.first.sum()), int((~self.first).sum())
-
 
 def mean_test(
     data: Data | dict[Any, Data],
     groups: Groups | Data = None,
     *,
+    design: Sheet = None,
+    covariates: str | None = None,
+    strata: Groups = None,
     method: str = "permutation",
     origin: str = "pooled",
     n_spikes: SpikeCounts = None,
@@ -68,18 +81,23 @@ def mean_test(
     rng: Seed = None,
     sample_dim: SampleDim = None,
 ) -> MeanTestResult:
-    """Test whether two groups have the same mean.
+    """Test whether two or more groups have the same mean.
 
     The groups must be known beforehand. A test between clusters found in the same data is invalid.
 
     Parameters
     ----------
     data
-        The data or its `Summary`. Or the two groups apart, over the same features:
+        The data or its `Summary`. Or the groups apart, over the same features:
         ``mean_test(a, b)`` or ``mean_test({"case": a, "control": b})``. Two table files need the
         second form, as a table in place of `groups` is read as labels.
     groups
-        One of two labels for each sample, or the name of a sample coordinate.
+        One label a sample, or the name of a sample coordinate.
+    design, covariates
+        A sample sheet, and a formula of what to allow for, as in `summarize`.
+    strata
+        Pairs or blocks, as in `anova`. With these, covariates or more than two groups, the test is
+        that of `anova`, and only the permutation method serves.
     method
         ``"permutation"`` looks at the distance between the means with none, some and all of the
         strong spikes removed. Its statistic is that of the view that decided, and it is exact when
@@ -105,7 +123,8 @@ def mean_test(
     Returns
     -------
     MeanTestResult
-        Its estimate ``"squared_distance"`` is of that between the two means.
+        Its estimate ``"squared_distance"`` is of that between two means. The test of `anova` adds
+        the groups' ``"share"`` of the variance.
 
     References
     ----------
@@ -125,20 +144,19 @@ def mean_test(
     False
     """
     test = _chosen_test(method, origin, n_spikes, n_resamples, rng)
-    summary, design = _collect_groups(data, groups, sample_dim)
-    if design.n_groups > 2:
-        raise InputError(
-            f"mean_test compares two groups, but there are {design.n_groups}: "
-            f"{listing(design.names)}. Select the samples of two, or call hd.pairwise_mean_tests, "
-            "which tests every pair and applies Holm's correction."
-        )
-    return test(next(_pairs(summary, design)))
+    options = {"design": design, "sample_dim": sample_dim}
+    return test(
+        _read(*_labelled(data, groups), covariates, strata, method, options, in_pairs=False)
+    )
 
 
 def pairwise_mean_tests(
     data: Data,
     groups: Groups,
     *,
+    design: Sheet = None,
+    covariates: str | None = None,
+    strata: Groups = None,
     method: str = "permutation",
     origin: str = "pooled",
     n_spikes: SpikeCounts = None,
@@ -154,7 +172,7 @@ def pairwise_mean_tests(
         The data, or its `Summary`.
     groups
         One label a sample, or the name of a sample coordinate.
-    method, origin, n_spikes, n_resamples, rng, sample_dim
+    design, covariates, strata, method, origin, n_spikes, n_resamples, rng, sample_dim
         As in `mean_test`.
 
     Returns
@@ -173,7 +191,10 @@ def pairwise_mean_tests(
     [('a', 'c'), ('b', 'c')]
     """
     test = _chosen_test(method, origin, n_spikes, n_resamples, rng)
-    return _test_pairs(*collect(data, sample_dim=sample_dim, groups=groups), test)
+    options = {"design": design, "sample_dim": sample_dim}
+    return _test_pairs(
+        _read(data, groups, covariates, strata, method, options, in_pairs=True), test
+    )
 
 
 def means_in_report(study: Study) -> PairwiseTests:
@@ -195,13 +216,11 @@ def _compare(study: Study) -> PairwiseTests:
         usual = 9999 if summary.n_samples <= 500 else 999
         n_resamples = max(usual, min(math.ceil(2 * n_pairs / alpha), 99_999))
     test = _chosen_test("permutation", "pooled", None, n_resamples, study.seed)
-    return _test_pairs(summary, design, test)
+    return _test_pairs(Comparison(summary, design), test)
 
 
-def _test_pairs(
-    summary: Summary, design: Design, test: Callable[[Pair], MeanTestResult]
-) -> PairwiseTests:
-    results = [test(pair) for pair in _pairs(summary, design)]
+def _test_pairs(whole: Comparison, test: Callable[[Comparison], MeanTestResult]) -> PairwiseTests:
+    results = [test(pair) for pair in _pairs(whole)]
     return PairwiseTests(tuple(map(PairwiseTest, results, holm([r.pvalue for r in results]))))
 
 
@@ -214,14 +233,14 @@ def holm(pvalues: Sequence[float]) -> list[float]:
 
 def _chosen_test(
     method: str, origin: str, n_spikes: SpikeCounts, n_resamples: int, rng: Seed
-) -> Callable[[Pair], MeanTestResult]:
+) -> Callable[[Comparison], MeanTestResult]:
     """Check the options, which costs nothing before the data is read, and bind them."""
     check_choice("method", method, METHODS)
     check_choice("origin", origin, ORIGINS)
     n_resamples, rng = check_count("n_resamples", n_resamples, 1), generator(rng)
     if method == "aoshima_yata":
         counts = _checked_counts(n_spikes)
-        return lambda pair: _aoshima_yata_test(pair, origin, _counts_of(pair.names, counts))
+        return lambda pair: _aoshima_yata_test(pair, origin, _counts_of(pair.design.names, counts))
     if method == "permutation":
         pooled = None if n_spikes is None else check_count("n_spikes", n_spikes, 0)
         return lambda pair: _permutation_test(pair, pooled, n_resamples, rng)
@@ -251,15 +270,15 @@ def _counts_of(
     return [counts[name] for name in names]
 
 
-def _collect_groups(data: Any, groups: Any, sample_dim: SampleDim) -> tuple[Summary, Design]:
-    """Read labelled data, or two stores in either of the ways that they can be given."""
+def _labelled(data: Any, groups: Any) -> tuple[Data, Groups]:
+    """Return data and its labels, of which groups that are given apart make a dict and a name."""
     if not (groups is None or isinstance(groups, Summary) or is_data(groups)):
-        return collect(data, sample_dim=sample_dim, groups=groups)
+        return data, groups
     stores = data if groups is None else {"first": data, "second": groups}
     # Not a list or any Mapping: the parts of a list, and a Dataset's variables, are features.
-    if not isinstance(stores, dict) or len(stores) != 2:
+    if not isinstance(stores, dict) or len(stores) < 2:
         raise InputError(
-            "mean_test needs two groups: pass one label a sample as groups, or two sets of "
+            "mean_test needs two groups or more: pass one label a sample as groups, or sets of "
             'samples as mean_test({"case": a, "control": b}).'
         )
     if any(isinstance(store, Summary) or is_saved_summary(store) for store in stores.values()):
@@ -267,66 +286,106 @@ def _collect_groups(data: Any, groups: Any, sample_dim: SampleDim) -> tuple[Summ
             "A summary holds no products with samples outside it, so it cannot be one of two "
             "groups: pass both groups' data, or one summary of all samples with their labels."
         )
-    return collect(dict(stores), sample_dim=sample_dim, groups="group")
+    return dict(stores), "group"
 
 
-def _pairs(summary: Summary, design: Design) -> Iterator[Pair]:
-    codes, names = design.codes, design.names
-    if len(names) < 2:
+def _read(
+    data: Data,
+    groups: Groups,
+    covariates: str | None,
+    strata: Groups,
+    method: str,
+    options: dict[str, Any],
+    *,
+    in_pairs: bool,
+) -> Comparison:
+    """Check the design, and only then read the data."""
+    opened, blocks = open_study(data, covariates, strata, groups=groups, **options)
+    samples = opened.samples
+    design = Design.one_group(samples.size) if groups is None else partition(groups, samples)
+    _require_two(design)
+    if covariates is None and blocks is None and (in_pairs or design.n_groups == 2):
+        check_sizes(design, MIN_SAMPLES)
+        return Comparison(summary_of(opened, design), design)
+    if method != "permutation":
         raise InputError(
-            f"All samples are in one group, {listing(names)}, and a mean test needs two: "
+            f"The {method} method compares two groups, with no covariates or strata. Leave method "
+            "out. For more groups, hd.pairwise_mean_tests also tests every pair, with Holm's "
+            "correction."
+        )
+    check_sizes(design, 2)
+    design = with_covariates(design, covariates, samples)
+    return Comparison(summary_of(opened, _posed(design, blocks).question.whole), design, blocks)
+
+
+def _require_two(design: Design) -> None:
+    if design.n_groups < 2:
+        raise InputError(
+            f"All samples are in one group, {listing(design.names)}, and a mean test needs two: "
             "check the labels."
         )
-    for one, two in itertools.combinations(range(len(names)), 2):
-        kept = (codes == one) | (codes == two)
-        own = summary if kept.all() else summary.select(kept)
-        yield Pair(own, codes[kept] == one, (names[one], names[two]))
+
+
+def _posed(design: Design, strata: Design | None) -> PosedTerm:
+    """Make the groups a term, and the covariates another."""
+    names = (*map(str, design.names[1:]),)
+    groups, others = ModelTerm("groups", frozenset("g"), design.indicators[:, 1:], names), []
+    if design.covariates is not None:
+        others.append(ModelTerm(str(design.formula), frozenset("c"), design.covariates, ()))
+    return pose(groups, others, strata)
+
+
+def _pairs(whole: Comparison) -> Iterator[Comparison]:
+    summary, design, strata = whole.summary, whole.design, whole.strata
+    _require_two(design)
+    for pair in itertools.combinations(range(design.n_groups), 2):
+        kept = np.flatnonzero(np.isin(design.codes, pair))
+        own = summary if len(kept) == design.n_samples else summary.select(kept)
+        yield Comparison(own, design.select(kept), strata and strata.select(kept))
 
 
 def _permutation_test(
-    pair: Pair, n_spikes: int | None, n_resamples: int, rng: np.random.Generator
+    compared: Comparison, n_spikes: int | None, n_resamples: int, rng: np.random.Generator
 ) -> MeanTestResult:
     """Test by relabelling the samples."""
+    summary, design = compared.summary, compared.design
+    if design.n_groups > 2 or design.has_covariates or compared.strata is not None:
+        term = _posed(design, compared.strata)
+        found, estimates = permute_term(summary, term, n_spikes, n_resamples, seed_of(rng))
+        if design.n_groups == 2:
+            distance = estimates["sum_of_squares"] * float(np.sum(term.estimator**2))
+            estimates = {"squared_distance": distance, **estimates}
+        return _result(compared, **permutation_fields(found, estimates))
     if n_spikes is not None:
-        _check_spikes(n_spikes, pair.summary.n_samples, "the two groups")
-    spikes = spikes_of(pair.summary)
+        _check_spikes(n_spikes, summary.n_samples, "the two groups")
+    spikes = spikes_of(summary, design.without_groups())
     views = spikes.views(spikes.count.n_spikes if n_spikes is None else n_spikes)
-    found = permutation.permutation_test(views, pair.first, n_resamples, rng)
-    observed = found.null[0].tolist()
-    return _result(
-        pair,
-        {"statistic_with_spikes": observed[0], "statistic_without_spikes": observed[-1]},
-        method="permutation",
-        statistic=observed[found.view],
-        pvalue=found.pvalue,
-        log10_pvalue=math.log10(found.pvalue),
-        calibration="permutation",
-        n_spikes=len(observed) - 1,
-        null_distribution=found.null,
-        _view=found.view,
-    )
+    found = permutation.permutation_test(views, compared.first, n_resamples, rng)
+    return _result(compared, **permutation_fields(found, _plain_distance(compared)))
 
 
-def _distance_test(pair: Pair) -> MeanTestResult:
+def _distance_test(pair: Comparison) -> MeanTestResult:
     """Refer the estimated squared distance to its normal limit."""
     distance = two_sample.distance(pair.gram, pair.first)
-    return _result(pair, {}, method="distance", **_normal_test(distance))
+    return _result(pair, _plain_distance(pair), method="distance", **_normal_test(distance))
 
 
-def _aoshima_yata_test(pair: Pair, origin: str, n_spikes: Sequence[int | None]) -> MeanTestResult:
+def _aoshima_yata_test(
+    pair: Comparison, origin: str, n_spikes: Sequence[int | None]
+) -> MeanTestResult:
     """Do the same once each group has lost its own strong spikes."""
     gram = pair.gram
-    one = _spiked_group(gram, pair.first, pair.names[0], n_spikes[0])
-    two = _spiked_group(gram, ~pair.first, pair.names[1], n_spikes[1])
+    one = _spiked_group(gram, pair.first, pair.design.names[0], n_spikes[0])
+    two = _spiked_group(gram, ~pair.first, pair.design.names[1], n_spikes[1])
     about_origin = uncentred_gram(pair.summary) / pair.unit if origin == "zero" else gram
     distance = two_sample.distance_without_spikes(about_origin, one, two)
     test = _normal_test(distance)
 
     agreement = two_sample.spike_agreement(gram, one, two)
-    if min(pair.sizes) < _ENOUGH_SAMPLES:
+    if pair.design.sizes.min() < _ENOUGH_SAMPLES:
         warn(
             f"aoshima_yata rejects too often when a group has under {_ENOUGH_SAMPLES} samples, "
-            f"and one has {min(pair.sizes)}. {_SAFER}"
+            f"and one has {pair.design.sizes.min()}. {_SAFER}"
         )
     if (one.is_spiked or two.is_spiked) and agreement < _ENOUGH_AGREEMENT:
         warn(
@@ -334,7 +393,7 @@ def _aoshima_yata_test(pair: Pair, origin: str, n_spikes: Sequence[int | None]) 
             f"{agreement:.2f}, where 1 is the same), so aoshima_yata rejects too often. {_SAFER}"
         )
     power = two_sample.power_curve(distance, one, two, pair.summary.n_features, pair.unit)
-    estimates = {
+    estimates = _plain_distance(pair) | {
         "squared_distance_without_spikes": distance.estimate * pair.unit,
         "spike_agreement": agreement,
         "asymptotic_power": power.at(max(0, distance.estimate * pair.unit), alpha=0.05),
@@ -380,13 +439,17 @@ def _normal_test(distance: two_sample.Distance) -> dict[str, Any]:
     return {"statistic": statistic, "pvalue": tail.value, "log10_pvalue": tail.log10}
 
 
-def _result(pair: Pair, estimates: dict[str, float], **fields: Any) -> MeanTestResult:
-    squared_distance = two_sample.squared_distance(pair.summary.gram, pair.first)
+def _plain_distance(pair: Comparison) -> dict[str, float]:
+    return {"squared_distance": two_sample.squared_distance(pair.summary.gram, pair.first)}
+
+
+def _result(pair: Comparison, estimates: dict[str, float], **fields: Any) -> MeanTestResult:
     return MeanTestResult(
         n_samples=pair.summary.n_samples,
         n_features=pair.summary.n_features,
-        groups=pair.names,
-        group_sizes=pair.sizes,
-        estimates={"squared_distance": squared_distance, **estimates},
+        groups=pair.design.names,
+        group_sizes=tuple(pair.design.sizes.tolist()),
+        covariates=pair.design.formula,
+        estimates=estimates,
         **fields,
     )

@@ -34,16 +34,84 @@ _PENS = ((plotting.BLUE, "-"), (plotting.VERMILION, "--"))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class MeanTestResult(TestResult):
+class _MeansResult(TestResult):
+    """What the tests of means share: the spikes that were removed, and the null that is drawn."""
+
+    n_spikes: int | tuple[int, int] | None = None
+    null_distribution: Floats | None = field(default=None, compare=False)
+    _view: int = 0
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the observed statistic against its null distribution."""
+        title = f"{self._subject}: p-value {format_pvalue(self.log10_pvalue)}"
+        if self.null_distribution is None:
+            return _draw_normal_null(plotting.axes_or_new(ax), self.statistic, title)
+        return _draw_permutation_null(
+            plotting.axes_or_new(ax), self.null_distribution, self._view, title
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the attributes but the null distribution, as plain values that JSON can hold."""
+        null, spikes = self.null_distribution, self.n_spikes
+        return super().to_dict() | {
+            "n_spikes": list(spikes) if isinstance(spikes, tuple) else spikes,
+            "n_resamples": None if null is None else len(null) - 1,
+        }
+
+    @property
+    def _subject(self) -> str:
+        return self.hypothesis
+
+    def _card(self) -> tuple[str, dict[str, str]]:
+        title, rows = super()._card()
+        removed = str(self.n_spikes)
+        if self.null_distribution is not None and self._view != self.n_spikes:
+            removed = f"{self._view} of {self.n_spikes}"
+        return title, rows if self.n_spikes is None else {"spikes removed": removed} | rows
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class TermResult(_MeansResult):
+    """A `TestResult` for the hypothesis ``"no_effect"`` of one term of `anova`.
+
+    Its estimates ``"sum_of_squares"`` and ``"share"`` are without what chance would give.
+
+    Attributes
+    ----------
+    term, df
+        The term's name, and its degrees of freedom.
+    n_spikes, null_distribution
+        As in `MeanTestResult`.
+    """
+
+    hypothesis: str = "no_effect"
+    term: str
+    df: int
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the attributes but the null distribution, as plain values that JSON can hold."""
+        return super().to_dict() | {"term": self.term, "df": self.df}
+
+    @property
+    def _subject(self) -> str:
+        return plotting.shorten(self.term, 40)
+
+    def _card(self) -> tuple[str, dict[str, str]]:
+        rows = {"degrees of freedom": str(self.df)} | super()._card()[1]
+        return f"Test of no effect of {self.term} ({self.method})", rows
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class MeanTestResult(_MeansResult):
     """A `TestResult` for the hypothesis ``"equal_means"``.
 
-    ``estimates["squared_distance"]`` is unbiased for the squared distance between the two means,
-    and so can be negative. The other estimates depend on the method: see `mean_test`.
+    ``estimates["squared_distance"]`` is unbiased for the squared distance between two means, and so
+    can be negative. The other estimates depend on the method: see `mean_test`.
 
     Attributes
     ----------
     groups, group_sizes
-        The two groups' labels and sizes, in order of first appearance.
+        The groups' labels and sizes, in order of first appearance.
     n_spikes
         The strong spikes that were removed: from the pooled samples by the permutation test, from
         each group by ``aoshima_yata``, and None for ``distance``.
@@ -53,12 +121,9 @@ class MeanTestResult(TestResult):
     """
 
     hypothesis: str = "equal_means"
-    groups: tuple[Hashable, Hashable]
-    group_sizes: tuple[int, int]
-    n_spikes: int | tuple[int, int] | None = None
-    null_distribution: Floats | None = field(default=None, compare=False)
+    groups: tuple[Hashable, ...]
+    group_sizes: tuple[int, ...]
     _power: PowerCurve | None = None
-    _view: int = 0
 
     def power(self, squared_distance: float, *, alpha: float = 0.05) -> float:
         """Return the asymptotic power of ``aoshima_yata`` on groups like these.
@@ -73,34 +138,22 @@ class MeanTestResult(TestResult):
             raise InputError(f"squared_distance cannot be negative, got {squared_distance}.")
         return self._power.at(squared_distance, check_between("alpha", alpha, 0, 1))
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the observed statistic against its null distribution."""
-        first, second = self.groups
-        title = f"{first} against {second}: p-value {format_pvalue(self.log10_pvalue)}"
-        if self.null_distribution is None:
-            return _draw_normal_null(plotting.axes_or_new(ax), self.statistic, title)
-        return _draw_permutation_null(
-            plotting.axes_or_new(ax), self.null_distribution, self._view, title
-        )
-
     def to_dict(self) -> dict[str, Any]:
         """Return the attributes but the null distribution, as plain values that JSON can hold."""
-        null, spikes = self.null_distribution, self.n_spikes
-        return super().to_dict() | {
-            "groups": [str(name) for name in self.groups],
-            "group_sizes": list(self.group_sizes),
-            "n_spikes": list(spikes) if isinstance(spikes, tuple) else spikes,
-            "n_resamples": None if null is None else len(null) - 1,
-        }
+        groups = {"groups": [*map(str, self.groups)], "group_sizes": [*self.group_sizes]}
+        return super().to_dict() | groups
+
+    @property
+    def _subject(self) -> str:
+        names = self.groups
+        return f"{len(names)} groups" if names[2:] else " against ".join(map(str, names))
 
     def _card(self) -> tuple[str, dict[str, str]]:
-        pairs = zip(self.groups, self.group_sizes, strict=True)
-        rows = {"groups": " against ".join(f"{name} ({size:,})" for name, size in pairs)}
-        if self.n_spikes is not None:
-            rows["spikes removed"] = str(self.n_spikes)
-        if self.null_distribution is not None and self._view != self.n_spikes:
-            rows["spikes removed"] = f"{self._view} of {self.n_spikes}"
-        return f"Test of equal means ({self.method})", rows | super()._card()[1]
+        sizes = [
+            f"{name} ({size:,})" for name, size in zip(self.groups, self.group_sizes, strict=True)
+        ]
+        groups = first_few(sizes, ", " if sizes[2:] else " against ", 8)
+        return f"Test of equal means ({self.method})", {"groups": groups} | super()._card()[1]
 
     def _draw_untitled(self, ax: Axes) -> None:
         self.plot(ax).set_title("")  # a page's heading names the groups, and can wrap

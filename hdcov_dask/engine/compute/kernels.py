@@ -32,11 +32,12 @@ def _compiled_as_written(function: F) -> F:
     return cast("F", _jit()(function))
 
 
-def centre_into(panel: Floats, given: Array) -> tuple[Floats, Floats, Mask, bool]:
+def centre_into(panel: Floats, given: Array) -> tuple[Floats, Floats, Floats, Mask, bool]:
     """Write the features less their means to `panel`.
 
-    Return the means, the sums of squares, which of those are finite, and whether all are finite and
-    positive. NumPy would release the GIL for each of these, and waiting for it again costs more.
+    Return the means, the patterns for `fingerprint`, the sums of squares, which of those are
+    finite, and whether all are finite and positive. NumPy would release the GIL for each of these,
+    and waiting for it again costs more.
     """
     if given.dtype not in _READ_DIRECTLY:
         given = given.astype(np.float64, order="C")
@@ -50,7 +51,7 @@ def centre_into(panel: Floats, given: Array) -> tuple[Floats, Floats, Mask, bool
 
 
 @_compiled_as_written
-def _centre(flat: Array, step: int, panel: Floats) -> tuple[Floats, Floats, Mask, bool]:
+def _centre(flat: Array, step: int, panel: Floats) -> tuple[Floats, Floats, Floats, Mask, bool]:
     """The first sample is subtracted beforehand, which leaves a constant feature exactly zero."""
     n, width = panel.shape
     first, shift, squares = flat[:width].astype(np.float64), np.zeros(width), np.zeros(width)
@@ -64,30 +65,28 @@ def _centre(flat: Array, step: int, panel: Floats) -> tuple[Floats, Floats, Mask
             own = first[f]
             shift[f] += ((a[f] - own) + (b[f] - own)) + ((c[f] - own) + (d[f] - own))
     shift /= n
+    pattern = np.zeros(width)
     for i in range(n):
-        row = flat[i * step :]
+        row, weight = flat[i * step :], np.sqrt(i + 2.0)
         for f in range(width):
             panel[i, f] = value = (row[f] - first[f]) - shift[f]
             squares[f] += value * value
+            pattern[f] += weight * value
     is_finite = np.isfinite(squares)
-    return first + shift, squares, is_finite, bool(is_finite.all() and squares.min() > 0)
+    return first + shift, pattern, squares, is_finite, bool(is_finite.all() and squares.min() > 0)
 
 
 @numba.njit(cache=True)  # too short to be worth releasing the GIL
-def fingerprint(panel: Floats, means: Floats, squares: Floats, scale: Floats) -> Floats:
+def fingerprint(means: Floats, pattern: Floats, squares: Floats, scale: Floats) -> Floats:
     """Add up three parts of a hash over the features that vary.
 
     The hash is of a feature as it is stored, and the sums are of whole numbers below 2^21. So they
-    are exact, whatever the chunks, the order of the features, the weights or the processor.
+    are exact, whatever the chunks, the order of the features, the weights or the processor. The
+    pattern, a weighted sum, tells features apart that have the same values in other samples.
     """
-    (n, width), sums = panel.shape, np.zeros(3)
-    pattern = np.zeros(width)  # tells features that have the same values in other samples
-    for i in range(0, n - 1, 2):
-        upper, lower, one, other = panel[i], panel[i + 1], np.sqrt(i + 2.0), np.sqrt(i + 3.0)
-        for f in range(width):
-            pattern[f] += one * upper[f] + other * lower[f]
+    sums = np.zeros(3)
     bits = means.view(np.uint64), squares.view(np.uint64), pattern.view(np.uint64)
-    for f in range(width):
+    for f in range(len(means)):
         if squares[f] > 0 and scale[f] > 0:
             mixed = np.uint64(0)
             for row in bits:

@@ -85,16 +85,16 @@ class Preparation:
         """Prepare samples x features in `buffer`, which the next panel will overwrite."""
         own, width = given[: self.n_samples], given.shape[1]
         values = buffer[: own.size].reshape(own.shape)
-        means, squares, is_finite, is_plain = centre_into(values, own)
+        means, pattern, squares, is_finite, is_plain = centre_into(values, own)
         panel, is_whole = Panel(values, means, is_finite), is_plain or is_finite.all()
         if not is_plain:
             if not is_whole:
-                self._repair(panel, own, squares)
+                self._repair(panel, own, pattern, squares)
             panel.counts["n_constant"] = width - int(np.count_nonzero(squares))
 
         scale = self._scale(panel, squares, weights)
         factors = np.ones(width) if scale is None else scale
-        panel.fingerprint = fingerprint(values, means, squares, factors)
+        panel.fingerprint = fingerprint(means, pattern, squares, factors)
         if scale is None and is_whole:
             panel._stored = own
         if len(given) > self.n_samples:
@@ -104,7 +104,7 @@ class Preparation:
             means *= 0 if self.standardize else scale
         return panel
 
-    def _repair(self, panel: Panel, given: Array, squares: Floats) -> None:
+    def _repair(self, panel: Panel, given: Array, pattern: Floats, squares: Floats) -> None:
         """Look again at the features whose sums are not finite, and drop or fill them."""
         columns = np.flatnonzero(~panel.kept)
         doubtful = given[:, columns]
@@ -132,6 +132,7 @@ class Preparation:
         centred = np.where(missing, 0, partial - lowest - shift)
         panel.values[:, columns], panel.means[columns] = centred, lowest + shift
         squares[columns], panel.kept[columns] = np.einsum("if,if->f", centred, centred), True
+        pattern[columns] = np.cumsum(centred.T * np.sqrt(np.arange(len(given)) + 2), axis=1)[:, -1]
         panel.counts["n_imputed"] = int(panel.gaps.sum())
 
     def _scale(self, panel: Panel, squares: Floats, weights: Array | None) -> Floats | None:

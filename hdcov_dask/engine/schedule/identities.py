@@ -38,6 +38,7 @@ def identify(job: Job, design: Design, structures: Sequence[Structure], version:
     preparation = [options.nan_policy, options.standardize, options.missing_value]
     kinds = [structure.hypothesis for structure in structures]
     facts = [preparation, matrix.is_weighted, design.codes, kinds, job.side_values]
+    facts += [design.covariates] * design.has_covariates
     return Identity(digest(facts, _cuts(job), job.plan.batch_size), stamp)
 
 
@@ -54,6 +55,7 @@ def _version_1(job: Job, design: Design, structures: Sequence[Structure]) -> Ide
         _cuts(job),
         [job.plan.batch_size, matrix.is_weighted],
         [basics, *(structure._key_on(None) for structure in structures)],
+        *["which knew no covariates"] * design.has_covariates,
     )
 
     def stamp(batch: int) -> str | None:

@@ -17,6 +17,7 @@ import pandas as pd
 import xarray as xr
 
 from hdcov_dask.core.errors import InputError, listing, warn
+from hdcov_dask.core.labels import loose
 from hdcov_dask.core.options import Data, ReadOptions, TableOptions, option
 from hdcov_dask.core.storage import StrPath
 from hdcov_dask.core.types import Array
@@ -27,15 +28,14 @@ from hdcov_dask.readers.tables.body import text_grid
 from hdcov_dask.readers.tables.files import is_parquet, is_table, open_table, read_content
 from hdcov_dask.readers.tables.frames import frame_grid, parquet_grid
 from hdcov_dask.readers.tables.grid import Grid, Side, Spool
-from hdcov_dask.readers.tables.labels import read_labels
-from hdcov_dask.readers.tables.names import as_r_name, loose, unused_name
+from hdcov_dask.readers.tables.labels import read_labels, read_sheet
+from hdcov_dask.readers.tables.names import unused_name
 
 __all__ = [
-    "as_r_name",
     "is_table",
-    "loose",
     "open_arrays",
     "read_labels",
+    "read_sheet",
     "recognises",
     "unused_name",
 ]
@@ -71,6 +71,7 @@ def open_arrays(thing: Data, options: ReadOptions) -> list[Labelled]:
         "sample_dim": side,
         "groups": options.groups,
         "options": options.table,
+        "labels": options.label_names,
     }
     if isinstance(thing, pd.DataFrame):
         table = read_frame(thing, **shared)
@@ -86,10 +87,14 @@ def read_table(
     sample_dim: str | int | None,
     groups: object,
     options: TableOptions,
+    labels: Iterable[str] = (),
     storage_options: Mapping[str, Any] | None = None,
 ) -> Oriented:
-    """Read a table file. `groups` helps to tell the samples from the features and the labels."""
-    given, labels = _given_axis(sample_dim), _label_names(groups, options)
+    """Read a table file. `groups` helps to tell the samples from the features and the labels.
+
+    `labels` names further rows or columns that, if they are there, describe the samples.
+    """
+    given, labels = _given_axis(sample_dim), _label_names(groups, options) | {*labels}
     with open_table(path, storage_options) as stream:
         if is_parquet(stream):
             grid = parquet_grid(stream, labels)
@@ -108,10 +113,11 @@ def read_frame(
     sample_dim: str | int | None,
     groups: object,
     options: TableOptions | None = None,
+    labels: Iterable[str] = (),
 ) -> Oriented:
     """Read a DataFrame. Its rows are the samples, unless `sample_dim` says otherwise."""
     given, options = _given_axis(sample_dim), options or TableOptions()
-    grid = frame_grid(frame, _label_names(groups, options))
+    grid = frame_grid(frame, _label_names(groups, options) | {*labels})
     _check_grid(grid, options)
     grid.rows.name_by_label(groups)
     return _labelled(grid, groups, *(given or (0, "the default", True)))

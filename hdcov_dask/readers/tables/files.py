@@ -16,7 +16,7 @@ import tempfile
 import warnings
 import zipfile
 import zlib
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain, islice
@@ -189,19 +189,20 @@ def is_parquet(stream: IO[bytes]) -> bool:
     return bool(re.match(rb"PAR1[\x00-\x08\x0e-\x1f]", _start(stream)))
 
 
-def read_content(stream: IO[bytes], options: TableOptions) -> Content:
-    """Start to read a workbook or delimited text."""
+def read_content(stream: IO[bytes], options: TableOptions, *, holds_text: bool = False) -> Content:
+    """Start to read a workbook or delimited text, which holds mostly numbers unless so told."""
     if is_parquet(stream):
         raise InputError("Parquet is not read here: save it as CSV.")
     if _start(stream).startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("This is an old .xls or an encrypted workbook: save it as .xlsx or CSV.")
     if _start(stream).startswith(b"PK\x03\x04"):
-        return Content(_sheet_rows(stream, options), None, [])
+        return Content(_sheet_rows(stream, options, holds_text), None, [])
     encoding, skip = options.encoding or _marked_encoding(_start(stream)), options.skip_rows
     starts = _line_starts(_decoded(stream, encoding, skip, []))
     if hint := re.fullmatch(r'"?sep=(.)"?\s*', starts[0] if starts else ""):  # as Excel writes
         skip += 1
-    delimiter = options.delimiter or (hint[1] if hint else _likeliest_delimiter(starts))
+    detect = _steadiest_delimiter if holds_text else _likeliest_delimiter
+    delimiter = options.delimiter or (hint[1] if hint else detect(starts))
     legacy_lines: list[int] = []
     pieces = _decoded(stream, encoding, skip, legacy_lines)
     return Content(_split(pieces, delimiter, skip + 1), delimiter, legacy_lines)
@@ -300,6 +301,20 @@ def _likeliest_delimiter(lines: list[str]) -> str:
     return max("\t;,| ", key=merit)
 
 
+def _steadiest_delimiter(lines: list[str]) -> str:
+    """Choose the delimiter that splits most lines into one number of cells."""
+
+    def merit(delimiter: str) -> float:
+        rows = csv.reader(
+            (line.strip(" ") for line in lines), delimiter=delimiter, skipinitialspace=True
+        )
+        widths = Counter(len(row) for row in rows if row[1:])
+        return max(widths.values(), default=0) / (1.5 if delimiter == " " else 1)
+
+    lines = [line for line in lines if not line.startswith("#")] or lines
+    return max("\t;,| ", key=merit)
+
+
 def _split(pieces: Iterator[str], delimiter: str, line: int) -> Iterator[Block]:
     """Turn pieces of text into rows. A space as the delimiter stands for any run of blanks."""
     rest, unfinished = "", [""]
@@ -375,14 +390,15 @@ def _runaway(cell: str, first: int, last: int) -> InputError:
 # Workbooks
 
 
-def _sheet_rows(stream: IO[bytes], options: TableOptions) -> Iterator[Block]:
+def _sheet_rows(stream: IO[bytes], options: TableOptions, holds_text: bool) -> Iterator[Block]:
     """Yield the rows of the chosen sheet. Formulas give the value that was last computed."""
     openpyxl = import_extra("openpyxl", "xlsx", "Reading a workbook")
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # about styles
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         n_gaps = 0
-        numbered = enumerate(_values(_chosen_sheet(book, options.sheet)), start=1)
+        sheet = _only_sheet(book) if holds_text else _chosen_sheet(book, options.sheet)
+        numbered = enumerate(_values(sheet), start=1)
         for line, values in islice(numbered, options.skip_rows, None):
             text = SEP.join(_as_text(value, options) for value in values).rstrip(SEP)
             text = text.replace("\n", "\r")
@@ -416,6 +432,21 @@ def _chosen_sheet(book: Any, name: str | None) -> Any:
             f"{option('sheet', tables[0])}."
         )
     return sheets[tables[0]] if tables else book.worksheets[0]
+
+
+def _only_sheet(book: Any) -> Any:
+    """Return the one sheet that holds more than notes."""
+    tables = [
+        sheet
+        for sheet in book.worksheets
+        if sum(len(row) - row.count(None) > 1 for row in islice(_values(sheet), 200)) > 2
+    ]
+    if len(tables) > 1:
+        raise InputError(
+            f"The sheets {listing(sheet.title for sheet in tables)} all hold tables: save the "
+            "right one as CSV, or pass pandas.read_excel(path, sheet_name=...)."
+        )
+    return (tables or book.worksheets)[0]
 
 
 def _has_numbers(sheet: Any) -> bool:

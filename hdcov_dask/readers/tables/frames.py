@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Iterator
+from contextlib import contextmanager
 from decimal import Decimal
 from typing import IO, Any
 
@@ -25,9 +26,28 @@ def frame_grid(frame: pd.DataFrame, labels: frozenset[str]) -> Grid:
     return splitter.grid(splitter.numbers(frame, 0))
 
 
+@contextmanager
+def _damage_named() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise  # Arrow's is an ArrowException too, but no fault of the file
+    except pa.ArrowException as error:
+        raise InputError(
+            f"This is not a readable Parquet file ({error}): copy it again."
+        ) from error
+
+
+def parquet_frame(stream: IO[bytes]) -> pd.DataFrame:
+    """Read a small Parquet file whole."""
+    with _damage_named():
+        frame: pd.DataFrame = parquet.ParquetFile(stream).read(use_threads=False).to_pandas()
+    return frame
+
+
 def parquet_grid(stream: IO[bytes], labels: frozenset[str]) -> Grid:
     """Read a Parquet file by columns, as it is stored."""
-    try:
+    with _damage_named():
         file = parquet.ParquetFile(stream)
         schema, n_rows = file.schema_arrow, file.metadata.num_rows
 
@@ -52,12 +72,6 @@ def parquet_grid(stream: IO[bytes], labels: frozenset[str]) -> Grid:
                 yield splitter.numbers(read(titles[left : left + step]), left).T
 
         return splitter.grid(Spool(blocks(), splitter.n_rows, transposed=True))
-    except MemoryError:
-        raise  # Arrow's is an ArrowException too, but no fault of the file
-    except pa.ArrowException as error:
-        raise InputError(
-            f"This is not a readable Parquet file ({error}): copy it again."
-        ) from error
 
 
 class _Splitter:

@@ -1,12 +1,15 @@
-"""A file of sample names and their group labels."""
+"""Files that describe the samples: their names and group labels, or a whole sample sheet."""
 
 from collections.abc import Hashable, Mapping
 from itertools import dropwhile
 
+import pandas as pd
+
 from hdcov_dask.core.errors import InputError, listing
 from hdcov_dask.core.options import TableOptions
 from hdcov_dask.core.storage import StrPath
-from hdcov_dask.readers.tables.files import open_table, peel, read_content
+from hdcov_dask.readers.tables.files import is_parquet, open_table, peel, read_content
+from hdcov_dask.readers.tables.frames import parquet_frame
 from hdcov_dask.readers.tables.names import MISSING_LABELS, is_grouping, is_identifier
 
 _Lines = dict[int, list[str]]
@@ -31,6 +34,36 @@ def read_labels(path: StrPath) -> Mapping[str, Hashable]:
                     f"it {labels[name]!r}: keep one."
                 )
         return labels
+
+
+def read_sheet(path: StrPath) -> pd.DataFrame:
+    """Read a table with a header, as text with None for what is missing. Parquet has its types."""
+    with open_table(path) as stream:
+        if is_parquet(stream):
+            return parquet_frame(stream)
+        content = read_content(stream, TableOptions(), holds_text=True)
+        rows = [row for row in peel(content.blocks)[0] if not row.is_bare_comment()]
+        if (remark := [row.extent == 1 for row in rows]).count(False) > 1:
+            rows = rows[remark.index(False) :]
+        width = max((row.extent for row in rows), default=0)
+        # The header is the first row that is about full. R gives the rows' names no title.
+        rows = [*dropwhile(lambda row: 2 * sum(map(bool, row.cells(width))) < width, rows)]
+        if len(rows) < 2:
+            raise InputError("A sample sheet has a row of titles, and below it a row a sample.")
+        header, *body = rows
+        is_from_r = all(row.width == header.width + 1 == row.extent for row in body[:1])
+        titles = [""] * is_from_r + header.cells(width)
+        for row in body:
+            if row.extent > len(titles) or (content.delimiter and row.width < header.extent):
+                raise InputError(
+                    f"Line {row.line} ({row.glance[0][:40]!r}) has {row.width} cells, but the "
+                    f"titles on line {header.line} are {len(titles)}: mend the one that is wrong."
+                )
+    cells = ([*row.cells(width), *[""] * width][:width] for row in body)
+    table = pd.DataFrame([[None if c in MISSING_LABELS else c for c in row] for row in cells])
+    table.columns = pd.Index([titles[at] or f"column {at + 1}" for at in range(width)])
+    is_blank = [not titles[at] and table.iloc[:, at].isna().all() for at in range(width)]
+    return table.astype(object).where(table.notna(), None).loc[:, [not b for b in is_blank]]
 
 
 def _take_header(lines: _Lines) -> list[str]:
@@ -81,5 +114,6 @@ def _columns(header: list[str], lines: _Lines) -> tuple[int, int]:
         raise InputError(f"There is one column in it. {_FORM}.")
     raise InputError(
         f"The labels may be in any of the columns {listing(header[j] or j + 1 for j in others)}: "
-        "give the right one the title 'group', or remove the others."
+        "give the right one the title 'group', or pass the file as design (--design) and that "
+        "column's title as groups."
     )

@@ -83,22 +83,3 @@ def unused_name(name: str, taken: Collection[str]) -> str:
     """Number a name, if need be, so that it is not among those taken."""
     numbered = (f"{name}_{number}" for number in range(2, len(taken) + 3))
     return next(new for new in numbered if new not in taken) if name in taken else name
-
-
-def as_r_name(name: str) -> str:
-    """Rename as R's make.names does to the columns of a table that it reads.
-
-    >>> as_r_name("S-1"), as_r_name("1 a")
-    ('S.1', 'X1.a')
-    """
-    prefix = "" if re.match(r"[^\W\d_]|\.(?!\d)", name) else "X"
-    return prefix + re.sub(r"[^\w.]", ".", name)
-
-
-def loose(name: object) -> str:
-    """Reduce a name to what survives R, a spreadsheet and a change of case.
-
-    >>> loose("X007") == loose("7"), loose("S.1") == loose("s-1")
-    (True, True)
-    """
-    return re.sub(r"^x?0*(?=\d)", "", re.sub(r"[\W_]+", "", str(name).casefold()))

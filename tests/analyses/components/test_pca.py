@@ -10,7 +10,6 @@ from sklearn.decomposition import PCA
 
 import hdcov_dask as hd
 from hdcov_dask.analyses.components import METHODS
-from hdcov_dask.analyses.components.spikes import spike_evidence
 from tests import naive_spiked as naive
 
 
@@ -111,7 +110,9 @@ def test_an_unknown_count_is_refused_before_reading():
 
 def test_spike_evidence():
     x = naive.draw(np.random.default_rng(0), 60, 500, [400, 100])
-    evidence = json.loads(json.dumps(spike_evidence(from_gram(x)).to_dict()))
+    evidence = json.loads(
+        json.dumps(hd.report(from_gram(x), n_resamples=99, rng=0).spikes.to_dict())
+    )
     assert_allclose(evidence["leading_share"], naive.leading_share(x))
     assert np.greater(evidence["shares"], evidence["thresholds"]).tolist() == [True, True, False]
     assert (evidence["n_spikes"], evidence["most_spikes"]) == (2, 28)

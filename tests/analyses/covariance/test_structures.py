@@ -11,7 +11,7 @@ from scipy import linalg, sparse, stats
 
 import hdcov_dask as hd
 from hdcov_dask.core.design import Design
-from hdcov_dask.maths.calibration import known_null
+from hdcov_dask.maths.calibration import ecdm_law, known_null
 from hdcov_dask.maths.nulls import draw_grams
 from hdcov_dask.maths.scatter import Scatter
 from hdcov_dask.maths.statistics import ecdm_known
@@ -234,7 +234,11 @@ def test_a_known_spike_is_not_rejected_too_often():
     square = spike**2 + p - 1
     found = ecdm_known(scatter, weighted.pair_means.norm_sum, square)
     assert np.mean(found.value > 1.645) > 0.09
-    assert 0.035 < np.mean(known_null(scatter, weighted, square).above(found.excess) <= 0.05) < 0.07
+    assert (
+        0.035
+        < np.mean(known_null(ecdm_law, scatter, weighted, square).above(found.excess) <= 0.05)
+        < 0.07
+    )
 
 
 @pytest.mark.parametrize("name", structures())

@@ -292,7 +292,7 @@ def test_printing_and_plain_values(groups, method):
         (["a"] * 6 + ["b"] * 5 + [None], "missing for sample '11'"),
         ([0] * 6 + [1] * 5 + [np.nan], "missing for sample '11'"),
         (["a", "b"] * 5, "one label for each of the 12"),
-        (["a", "b", "c"] * 4, "there are 3.*Holm"),
+        (["a"] * 6 + ["b"] * 5 + ["c"], "at least 2 samples, but 'c' has 1"),
     ],
 )
 def test_bad_labels(rng, labels, message):

@@ -14,8 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hdcov_dask.core.errors import AssumptionWarning, InputError
-from hdcov_dask.readers.labels import read_labels
-from hdcov_dask.readers.tables import files
+from hdcov_dask.readers.tables import files, read_labels
 from tests.tables import matrix, read, write
 
 MANY = settings(max_examples=50)

@@ -1,0 +1,142 @@
+"""The test of one term given the rest of a model, which `anova` and `mean_test` share."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdcov_dask.analyses.collect import open_data
+from hdcov_dask.core.design import Design
+from hdcov_dask.core.errors import InputError, listing, warn
+from hdcov_dask.core.options import Data, Groups, names_in
+from hdcov_dask.core.types import Floats
+from hdcov_dask.maths import linear
+from hdcov_dask.maths.linear import Question
+from hdcov_dask.maths.permutation import Permutations, best_view
+from hdcov_dask.maths.spikes import find_spikes, most_spikes
+from hdcov_dask.matrix import Matrix
+from hdcov_dask.readers.formulas import ModelTerm, require_residuals
+from hdcov_dask.readers.labels import partition
+from hdcov_dask.summary import Summary
+
+
+class PosedTerm(NamedTuple):
+    """A term as a question, with what turns the data into its coefficients."""
+
+    name: str
+    question: Question
+    coefficients: tuple[str, ...]
+    estimator: Floats
+    """One row of weights on the samples for each coefficient."""
+
+
+def open_study(
+    data: Data, formula: str | None, strata: Groups, **options: Any
+) -> tuple[Summary | Matrix, Design | None]:
+    """Label the samples, and number their strata."""
+    names = ([] if formula is None else names_in(formula)) + [strata] * isinstance(strata, str)
+    # This keeps a table's columns of those names out of its features, and is never evaluated.
+    labels = " + ".join(f"`{name}`" for name in names) or None
+    opened = open_data(data, covariates=labels, **options)
+    return opened, None if strata is None else partition(strata, opened.samples, "strata")
+
+
+def pose(term: ModelTerm, others: Sequence[ModelTerm], strata: Design | None) -> PosedTerm:
+    """Set a term against the others that do not contain it (type II), or say why it cannot be.
+
+    What the terms that contain it add is no noise either, and so joins the rest.
+    """
+    given = [other for other in others if not term.factors < other.factors]
+    base = _design_of(given, strata, len(term.columns))
+    kept: list[int] = []  # the columns that add something to those before them
+    for at in range(term.columns.shape[1]):
+        if base.projector.added_by(term.columns[:, [*kept, at]]).shape[1] > len(kept):
+            kept.append(at)
+    if not kept:
+        raise InputError(_why_untestable(term, given, strata))
+    columns = term.columns[:, kept]
+    basis = base.projector.added_by(columns)
+    higher = [other.columns for other in others if term.factors < other.factors]
+    beyond = base.adjusted(basis).projector.added_by(np.hstack(higher)) if higher else None
+    question = Question(base.adjusted(beyond), basis, strata)
+
+    subject = f"The terms {listing(own.name for own in (term, *others))}"
+    if not question.whole.dof:
+        require_residuals(question.whole, subject)
+    require_residuals(question.rest, f"The terms beside {term.name!r}")
+    names = tuple(term.column_names[at] for at in kept)
+    estimator = np.asarray(np.linalg.solve(basis.T @ columns, basis.T), float)
+    return PosedTerm(term.name, question, names, estimator)
+
+
+def _design_of(terms: Sequence[ModelTerm], strata: Design | None, n_samples: int) -> Design:
+    design = Design.one_group(n_samples).adjusted(None if strata is None else strata.indicators)
+    return design.adjusted(np.hstack([term.columns for term in terms])) if terms else design
+
+
+def _why_untestable(term: ModelTerm, others: Sequence[ModelTerm], strata: Design | None) -> str:
+    def explain(terms: Sequence[ModelTerm], strata: Design | None) -> bool:
+        design = _design_of(terms, strata, len(term.columns))
+        return not design.projector.added_by(term.columns).size
+
+    if explain((), None):
+        return f"The term {term.name!r} is the same for all samples: leave it out."
+    if explain((), strata):
+        return (
+            f"The term {term.name!r} is constant within every stratum, so no permutation within "
+            "the strata can test it. They allow for it already: leave it out. To test it, make one "
+            "sample of each stratum with summary.average, and leave out strata."
+        )
+    needed = list(others)
+    for other in others:
+        if explain(fewer := [own for own in needed if own is not other], strata):
+            needed = fewer
+    with_strata = "" if explain(needed, None) else " and the strata"
+    return (
+        f"The term {term.name!r} is wholly explained by {listing(own.name for own in needed)}"
+        f"{with_strata}, so these samples cannot tell their effects apart: leave one of them out. "
+        "If it is a property of subjects that were measured repeatedly, make one sample of each "
+        "with summary.average."
+    )
+
+
+def permute_term(
+    summary: Summary, term: PosedTerm, n_spikes: int | None, n_resamples: int, seed: int
+) -> tuple[Permutations, dict[str, float]]:
+    """Permute a term, and estimate its sum of squares and its share of all of them."""
+    question = term.question
+    spikes = find_spikes(summary.gram, question.rest)
+    if n_spikes is None:
+        n_spikes = spikes.count.n_spikes
+    elif n_spikes > (most := max(0, most_spikes(question.rest.dof + 1))):
+        raise InputError(
+            f"This design allows at most {most} spikes, not {n_spikes}: lower n_spikes."
+        )
+    null, least = linear.null_statistics(question, spikes, n_spikes, n_resamples, seed)
+    if least > 0.05:
+        is_drawn = len(null) > n_resamples and n_resamples < 99
+        remedy = "Raise n_resamples." if is_drawn else "That takes more samples: go by the share."
+        warn(
+            f"There are too few distinct permutations of {term.name!r} to reach 0.05: no p-value "
+            f"can be below {least:.2g}, however large the effect. {remedy}"
+        )
+    explained = linear.explained(question, summary.gram)
+    return best_view(null), {"sum_of_squares": explained, "share": explained / summary.gram.trace()}
+
+
+def permutation_fields(found: Permutations, estimates: dict[str, float]) -> dict[str, Any]:
+    """Return the fields of a `PermutationResult`."""
+    observed = found.null[0].tolist()
+    views = {"statistic_with_spikes": observed[0], "statistic_without_spikes": observed[-1]}
+    return {
+        "method": "permutation",
+        "statistic": observed[found.view],
+        "pvalue": found.pvalue,
+        "log10_pvalue": math.log10(found.pvalue),
+        "calibration": "permutation",
+        "estimates": {name: float(value) for name, value in (estimates | views).items()},
+        "n_spikes": len(observed) - 1,
+        "null_distribution": found.null,
+        "_view": found.view,
+    }

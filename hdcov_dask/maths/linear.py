@@ -1,0 +1,180 @@
+"""One term of a linear model given the rest: over all features at once, and feature by feature.
+
+R leaves the residuals of the rest, and H projects on what the term adds to them. A permutation
+moves the rows of the term's basis, and applies R again. "o" is the entrywise product.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdcov_dask.core.design import Design
+from hdcov_dask.core.projector import Projector
+from hdcov_dask.core.types import Floats
+from hdcov_dask.maths.shuffles import shuffles
+from hdcov_dask.maths.spikes import Spikes
+
+_LOST = 1e-10
+"""A unit vector of which R leaves less than this, squared, is explained by the rest."""
+_PRIOR_DOF = 50
+"""The predicted variance counts as this many of the U-residuals' degrees of freedom."""
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """Whether a term explains anything beside the rest.
+
+    Attributes
+    ----------
+    rest
+        Everything else in the model, with the strata.
+    basis
+        N x q orthonormal columns that the term adds.
+    strata
+        The sets of samples that are permuted among themselves.
+    """
+
+    rest: Design
+    basis: Floats
+    strata: Design | None = None
+
+    @property
+    def df(self) -> int:
+        return int(self.basis.shape[1])
+
+    @property
+    def whole(self) -> Design:
+        """The model with the term."""
+        return self.rest.adjusted(self.basis)
+
+    def bases(self, n_resamples: int, seed: int, values_each: int) -> Iterator[Floats]:
+        """Yield batches of q x N orthonormal bases, the observed one first.
+
+        A direction that a permutation turns into one of the rest becomes a row of zeros.
+        """
+        kinds = np.unique(self.basis.round(9), axis=0, return_inverse=True)[1].ravel()
+        rng = np.random.default_rng(seed)
+        for orders in shuffles(
+            kinds, n_resamples, rng, strata=self.strata, values_each=values_each
+        ):
+            rows = self.rest.projector.residuals(self.basis[orders].mT)
+            values, vectors = np.linalg.eigh(rows @ rows.mT)
+            yield vectors.mT @ rows / np.sqrt(np.where(values > _LOST, values, np.inf))[..., None]
+
+
+def null_statistics(
+    question: Question, spikes: Spikes, n_spikes: int, n_resamples: int, seed: int
+) -> tuple[Floats, float]:
+    """Return <H, V> over its standard error, for each permutation and each view V of the spikes.
+
+    Also return the share of the permutations that leave H as it is, below which no p-value can be.
+
+    Half the variance is about <H o H, V o V>, whatever the samples' covariances. In a small study
+    that rests on a few entries, so it is drawn towards what the samples' noise levels predict.
+    """
+    (n, q), projector = question.basis.shape, question.rest.projector
+    views, n_pairs, f = [*spikes.views(n_spikes)], q * (q + 1) // 2, projector.u_dof
+    squares = [view**2 for view in views]
+    sizes = np.array([square.sum() / (2 * f) for square in squares])
+    predict = _predictor(projector, spikes.noise_levels())
+
+    statistics, n_same = [], 0
+    is_small = (n_pairs + q) * len(views) <= 4 * q + 60  # else forming each H is cheaper
+    for bases in question.bases(n_resamples, seed, n * n_pairs if is_small else n * n):
+        sums, seen = (_by_columns if is_small else _by_projectors)(bases, views, squares)
+        halves = (f * seen + _PRIOR_DOF * predict(bases)[:, None] * sizes) / (f + _PRIOR_DOF)
+        statistics.append(sums / np.sqrt(np.where(halves > _LOST * sizes, 2 * halves, np.inf)))
+        n_same += int(np.sum(np.square(bases @ question.basis).sum(axis=(1, 2)) > q - 1e-9))
+    null = np.concatenate(statistics)
+    return null, n_same / len(null)
+
+
+def _predictor(projector: Projector, levels: Floats) -> Callable[[Floats], Floats]:
+    """Return what gives the sum of U(H)_ij^2 w_i w_j, for the relative noise levels w.
+
+    U(H) is H - R L R, and the three parts of its square need no N x N matrix of their own.
+    """
+    levels = np.maximum(levels, 0)
+    weights = levels / levels.mean() if levels.any() else np.ones(len(levels))
+    mixed = projector.residual_gram(np.diag(weights)) ** 2
+
+    def predict(bases: Floats) -> Floats:
+        weighted, own = bases * weights, projector.own_levels(np.square(bases).sum(axis=1))
+        across = np.square(projector.residuals(weighted)).sum(axis=1)
+        whole = np.square(weighted @ bases.mT).sum(axis=(1, 2))
+        return np.asarray(whole + np.vecdot(own @ mixed - 2 * across, own))
+
+    return predict
+
+
+def _by_columns(
+    bases: Floats, views: Sequence[Floats], squares: Sequence[Floats]
+) -> tuple[Floats, Floats]:
+    """H o H is the sum of the outer squares of the products of two basis vectors."""
+    first, second = np.triu_indices(bases.shape[1])
+    products = bases[:, first] * bases[:, second] * np.sqrt(1.0 + (first < second))[:, None]
+
+    def forms(rows: Floats, matrices: Sequence[Floats]) -> Floats:
+        flat, each = rows.reshape(-1, rows.shape[-1]), rows.reshape(len(rows), -1)
+        return np.column_stack([np.vecdot((flat @ m).reshape(each.shape), each) for m in matrices])
+
+    return forms(bases, views), forms(products, squares)
+
+
+def _by_projectors(
+    bases: Floats, views: Sequence[Floats], squares: Sequence[Floats]
+) -> tuple[Floats, Floats]:
+    projectors = (bases.mT @ bases).reshape(len(bases), -1)
+    sums = np.column_stack([projectors @ view.ravel() for view in views])
+    projectors *= projectors
+    return sums, np.column_stack([projectors @ square.ravel() for square in squares])
+
+
+def noise_levels(question: Question, gram: Floats) -> Floats:
+    """Estimate each sample's own total variance, from its residual of the whole model."""
+    projector = question.whole.projector
+    return projector.own_levels(projector.residual_gram(gram).diagonal())
+
+
+def explained(question: Question, gram: Floats) -> float:
+    """Estimate the term's sum of squares without the noise that it would explain by chance."""
+    basis = question.basis
+    by_chance = np.vecdot(basis, basis) @ noise_levels(question, gram)
+    return float(np.vdot(gram @ basis, basis) - by_chance)
+
+
+def inflation(question: Question, gram: Floats, seed: int) -> float:
+    """Return how far unequally noisy samples swell a feature's F, if it is beyond chance, or 1.
+
+    The term's sum of squares has the noise of the samples that weigh most in it, as those of a
+    small group do, and the denominator has that of all.
+    """
+    levels, shares = noise_levels(question, gram), question.whole.projector.shares
+    if not (pooled := np.average(levels, weights=shares)) > 0:
+        return 1.0
+    batches = question.bases(999, seed, question.basis.size)
+    ratios = (
+        np.concatenate([np.linalg.eigvalsh(b * levels @ b.mT)[:, -1] for b in batches]) / pooled
+    )
+    is_clear = ratios[0] > 1.05 and np.mean(ratios >= ratios[0] - 1e-9) <= 0.05
+    return float(ratios[0]) if is_clear else 1.0
+
+
+def unit_residuals(question: Question, values: Floats) -> tuple[Floats, Floats]:
+    """Return R x over its length for each column x, and the lengths. Rounding error becomes 0."""
+    basis = question.rest.projector.basis
+    residuals = values - basis @ (basis.T @ values)
+    lengths = np.linalg.norm(residuals, axis=0)
+    lengths[lengths <= 1e-12 * np.linalg.norm(values, axis=0)] = 0
+    return residuals / np.where(lengths > 0, lengths, np.inf), lengths
+
+
+def largest_shares(bases: Floats, units: Floats) -> Floats:
+    """Return the largest share of a column of `units` that each basis explains. It rises with F."""
+    count, q, n = bases.shape
+    along = bases.reshape(-1, n) @ units
+    if q == 1:
+        return np.asarray(np.maximum(along.max(axis=1), -along.min(axis=1)) ** 2)
+    along = along.reshape(count, q, -1)
+    return np.asarray(np.einsum("bqf,bqf->bf", along, along).max(axis=1))
