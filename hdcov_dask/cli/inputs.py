@@ -12,7 +12,7 @@ from typing import Any
 import hdcov_dask as hd
 from hdcov_dask.core.storage import check_target
 
-_NOT_RECORDED = ("groups", "weights", "storage_options", "memory_limit")
+_NOT_RECORDED = ("groups", "weights", "mask", "storage_options", "memory_limit")
 """The options for a second pass that a saved summary may not hold."""
 
 
@@ -135,7 +135,7 @@ class Inputs:
         """Refuse, before the pass, a path that cannot be written or that is in other use."""
         inputs = [
             *_expanded(self.paths),
-            *map(self.options.get, ("groups", "design", "checkpoint")),
+            *map(self.options.get, ("groups", "design", "mask", "checkpoint")),
         ]
         local = [path for path in inputs if path and "://" not in path]
         used = {path: Path(path).expanduser().resolve() for path in local}

@@ -67,7 +67,15 @@ def inspect(inputs: Inputs, as_json: bool, **terms: Any) -> None:
 
 
 @options.reading_command(
-    without=["checkpoint", "weights", "standardize", "nan_policy", "covariates"]
+    without=[
+        "checkpoint",
+        "weights",
+        "mask",
+        "normalize",
+        "standardize",
+        "nan_policy",
+        "covariates",
+    ]
 )
 @click.argument("out")
 @options.overwrite

@@ -24,6 +24,7 @@ Selection: TypeAlias = str | int | Collection[Any] | None
 Variables: TypeAlias = str | Sequence[str] | None
 
 _NAN_POLICIES = ("raise", "omit", "mean")
+_NORMALIZATIONS = ("log", "log_cpm", "clr")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _LONGEST_STORED = 20_000
 _IN_FORMULA = re.compile(
@@ -145,6 +146,12 @@ class ReadOptions:
         "Allow for these sample coordinates, as in 'batch + age'.", "FORMULA"))
     weights: Any = _option(None, Flag(
         "Multiply the features by this coordinate or variable of the store.", "NAME"))
+    mask: Any = _option(None, Flag(
+        "Keep only the features where this file, or this variable of the store, is not 0.",
+        "NAME_OR_FILE"))
+    normalize: str | None = _option(None, Flag(
+        "For counts and intensities: take logarithms, of counts per million, or centred ones.",
+        takes=_NORMALIZATIONS))
     standardize: bool = _option(False, Flag(
         "Divide each feature by its standard deviation.", takes="switch"))
     nan_policy: str = _option("raise", Flag(
@@ -164,6 +171,8 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         check_choice("nan_policy", self.nan_policy, _NAN_POLICIES)
+        if self.normalize is not None:
+            check_choice("normalize", self.normalize, _NORMALIZATIONS)
         object.__setattr__(self, "standardize", bool(self.standardize))
         code = self.missing_value
         if code is not None and code == code:
@@ -210,8 +219,9 @@ class ReadOptions:
         kept = {f.name: getattr(self, f.name) for f in fields(self) if f.metadata["is_stored"]}
         if not isinstance(self.groups, str) or "/" in self.groups:
             del kept["groups"]  # only a column's name matters, since it is then no feature
-        if not isinstance(self.weights, str):
-            del kept["weights"]
+        for name in ("weights", "mask"):
+            if not isinstance(kept[name], str | os.PathLike):
+                del kept[name]
         return dict(plain(kept))
 
     def __repr__(self) -> str:

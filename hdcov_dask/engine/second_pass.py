@@ -29,6 +29,7 @@ from hdcov_dask.engine.compute.reductions import (
     basic_sums,
     probe_vectors,
 )
+from hdcov_dask.engine.depth import normalized
 from hdcov_dask.engine.schedule.job import Job
 from hdcov_dask.engine.schedule.run import run
 from hdcov_dask.engine.schedule.tasks import map_slab
@@ -99,6 +100,7 @@ def cross_products(own: Reopened, new: Matrix) -> Floats:
     old = own.matrix
     names = np.concatenate([matrix.samples.to_numpy().astype(object) for matrix in (old, new)])
     both = replace(stacked(old, new), samples=xr.DataArray(names))
+    both = normalized(both, n_new=new.n_samples)
     add, shape = partial(_add_cross_products, own.weights), (new.n_samples, own.summary.n_samples)
     crossed = Reduction({"products": shape}, add, itemgetter("products"))
     basics, products = run(Job(both, [_own_sums(own), crossed], n_new=new.n_samples))
@@ -113,17 +115,17 @@ def _add_cross_products(weights: sparse.csr_array, state: State, panel: Panel) -
 
 
 def glance(matrix: Matrix) -> str | None:
-    """Return text that changes with the data or weights. None if only reading tells."""
-    weights = [source_of(field.weights) for field in matrix.fields if matrix.is_weighted]
-    return combined([source.glance() for source in (*matrix.sources, *weights)])
+    """Return text that changes with the data, weights or mask. None if only reading tells."""
+    factors = [own for f in matrix.fields for own in (f.weights, f.mask) if own is not None]
+    return combined([source.glance() for source in (*matrix.sources, *map(source_of, factors))])
 
 
 def reopen(summary: Summary, data: Data | None, options: dict[str, Any]) -> Reopened:
     """Open the summary's data as it was read, and find the summary's samples in it."""
     held: Matrix | None = summary._data and summary._data[0]
     if data is not None:
-        weights = {"weights": held.options.weights} if held and held.is_weighted else {}
-        matrix = open_matrix(data, ReadOptions(**{**summary._options, **weights, **options}))
+        arrays = {name: getattr(held.options, name) for name in ("weights", "mask")} if held else {}
+        matrix = open_matrix(data, ReadOptions(**{**summary._options, **arrays, **options}))
     elif held is not None:
         matrix = held
     else:
@@ -150,6 +152,7 @@ def reopen(summary: Summary, data: Data | None, options: dict[str, Any]) -> Reop
     if averaging:
         mixing = sparse.csr_array(averaging.weights) @ mixing
     seen = summary._data[1] if data is None else None
+    matrix = matrix if data is None else normalized(matrix)
     return Reopened(summary, matrix, mixing, seen is not None and seen == glance(matrix))
 
 
@@ -174,8 +177,8 @@ def _check_sums(own: Reopened, basics: Basics) -> None:
     if not error <= 1e-6 + np.nan_to_num(rounding / size, posinf=0):
         raise InputError(
             "This is not the data that the summary was made of: the samples' inner products "
-            f"differ, by {error:.1g} of their size. Pass that data with the same weights and "
-            "options or, if it has changed since, summarize it again."
+            f"differ, by {error:.1g} of their size. Pass that data with the same weights, "
+            "mask and options or, if it has changed since, summarize it again."
         )
 
 

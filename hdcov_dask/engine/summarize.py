@@ -1,6 +1,7 @@
 """From data to its summary, in one pass."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -24,6 +25,7 @@ from hdcov_dask.core.types import Ints
 from hdcov_dask.engine.compute.reductions import Basics, basic_sums
 from hdcov_dask.engine.compute.residuals import residual_sums
 from hdcov_dask.engine.compute.structures import Known, Structure, checked_structures
+from hdcov_dask.engine.depth import depth_ratio, normalized
 from hdcov_dask.engine.quadratic_form import quadratic_form
 from hdcov_dask.engine.schedule.checkpoint import Checkpoint
 from hdcov_dask.engine.schedule.identities import identify
@@ -50,6 +52,8 @@ def summarize(
     covariates: str | None = None,
     structures: Sequence[Structure] = (),
     weights: Any = None,
+    mask: Any = None,
+    normalize: str | None = None,
     standardize: bool = False,
     nan_policy: str = "raise",
     missing_value: float | None = None,
@@ -92,6 +96,13 @@ def summarize(
         Those that will be tested, such as ``[Diagonal()]``.
     weights
         Factors that broadcast over the features, or the name of a variable that holds them.
+    mask
+        True for the features to keep, in any form that `weights` takes; a list of their names; or a
+        file of either. The others may hold anything.
+    normalize
+        For counts and intensities: ``"log"`` is log2(x + 1), ``"log_cpm"`` is log2(1e6 x / the
+        sample's total + 1), and ``"clr"`` is ln(x + 1) less its mean over the sample's features.
+        The last two read the data once more, for the totals.
     standardize
         Give each feature mean 0 and variance 1, before the weights. Constant ones are dropped.
     nan_policy
@@ -145,8 +156,9 @@ def summarize_matrix(
     grid = grid_of(matrix.fields) if any(structure._given for structure in structures) else ()
     by_key = {structure._key_on(grid): structure for structure in structures}
 
-    job, collected = plan_summary(matrix, termed, by_key)
     n_absent, seen = preflight(matrix), glance(matrix)
+    matrix = normalized(matrix, progress=progress)
+    job, collected = plan_summary(matrix, termed, by_key)
     identity = partial(identify, job, termed, [by_key[key] for key in collected])
     saved = None if checkpoint is None else Checkpoint(checkpoint, identity)
     basics, *found = run(job, checkpoint=saved, progress=progress)
@@ -189,17 +201,25 @@ def _audit(matrix: Matrix, design: Design, basics: Basics, n_features: int, n_ab
         n_repeated_parts=len(prints) - len({*prints}),
         standardized=matrix.options.standardize,
         weighted=matrix.is_weighted,
+        normalized=matrix.options.normalize,
         **basics.counts,
     )
     if not np.isfinite(basics.gram.trace()):
         return audit  # the summary refuses that
-    return judge_samples(audit, basics.gram, matrix.samples, design, partial(_any_differ, matrix))
+    with secrets_hidden(None, matrix.options.storage_options):  # both may look at the data
+        audit = judge_samples(
+            audit, basics.gram, matrix.samples, design, partial(_any_differ, matrix)
+        )
+        return (
+            audit
+            if audit.swamped
+            else replace(audit, depth_ratio=depth_ratio(matrix, basics.origin))
+        )
 
 
 def _any_differ(matrix: Matrix, these: Ints, those: Ints) -> bool:
     """Compare pairs of samples in a few of their own values, which no centring has rounded."""
-    with secrets_hidden(None, matrix.options.storage_options):
-        values = max(matrix.fields, key=lambda field: field.size).peek(2048).astype(np.float64)
+    values = max(matrix.fields, key=lambda field: field.size).peek(2048).astype(np.float64)
     return bool(np.any(np.abs(values[these] - values[those]) > 1e-6 * np.abs(values[these])))
 
 
@@ -216,8 +236,8 @@ def _count_kept(matrix: Matrix, basics: Basics) -> int:
     if n_kept < 2:
         raise InputError(
             f"At least 2 features are needed, but of {matrix.n_features:,} there are "
-            f"{counts['n_masked']:,} missing in every sample, {counts['n_omitted']:,} missing in "
-            f"some and {n_constant:,} with no variance. Check the variable and nan_policy."
+            f"{counts['n_masked']:,} masked or missing in every sample, {counts['n_omitted']:,} in "
+            f"some and {n_constant:,} with no variance. Check the variable, mask and nan_policy."
         )
     return n_kept
 

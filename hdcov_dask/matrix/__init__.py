@@ -83,8 +83,9 @@ class Field:
         Its array, or several arrays whose samples follow one another.
     context
         The coordinates of the features, and the other variables that are not over samples.
-    weights
-        A NumPy or dask array that broadcasts over the features, if there are weights.
+    weights, mask
+        Each a NumPy or dask array that broadcasts over the features, or None. The features that
+        are kept are those where the mask is neither 0 nor NaN.
     """
 
     name: Hashable | None
@@ -94,6 +95,7 @@ class Field:
     layouts: tuple[Layout, ...]
     context: xr.Dataset
     weights: Any = None
+    mask: Any = None
 
     @property
     def size(self) -> int:

@@ -174,6 +174,21 @@ def _dosage(calls: Array, masked: float) -> Array:
     return dosage
 
 
+def _logarithm(values: Array, arguments: tuple[Array | None, float, Array]) -> Array:
+    """Return unit * ln(scale x + 1) - shift, by sample. The pass refuses the -inf of a negative."""
+    scales, unit, shifts = arguments
+    result = values.astype(np.float64)
+    if scales is not None:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            result *= scales[:, None]
+            np.log1p(result, out=result)
+        result *= unit
+        result -= shifts[:, None]
+    if values.dtype.kind in "if":
+        result[values < 0] = -np.inf
+    return result
+
+
 def _rows(values: Array, rows: Iterable[int]) -> Array:
     return values.take(np.array(rows, dtype=np.intp), axis=0)
 
@@ -185,4 +200,5 @@ _STEPS: Mapping[str, Callable[[Array, Any], Array]] = {
     "valid range": _mask_outside,
     "dosage": _dosage,
     "rows": _rows,
+    "logarithm": _logarithm,
 }

@@ -300,9 +300,11 @@ def _reading(summary: Summary, design: Design) -> Iterator[str]:
             "degrees of freedom."
         )
     if audit.n_masked:
-        yield f"Features dropped as missing in every sample: {audit.n_masked:,}."
+        yield f"Features dropped as masked, or missing in every sample: {audit.n_masked:,}."
     if audit.n_omitted:
         yield f"Features dropped as missing in some samples: {audit.n_omitted:,}."
+    if audit.normalized:
+        yield f"The values were normalized by {audit.normalized}."
     if audit.standardized:
         yield "Each feature was divided by its standard deviation."
     if audit.weighted:

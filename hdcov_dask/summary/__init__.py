@@ -322,7 +322,7 @@ def _check_belong_together(left: Summary, right: Summary) -> None:
             "Both summaries hold the same features, which would count twice and make every "
             "p-value wrong: add each part of the data once."
         )
-    for how in ("standardized", "weighted"):
+    for how in ("standardized", "weighted", "normalized"):
         if getattr(left.audit, how) != getattr(right.audit, how):
             warn(
                 f"One summary is of {how} features and the other is not, so their scales may "

@@ -24,7 +24,7 @@ class Audit:
     orientation
         Which dimension was taken as the samples, and why.
     n_masked
-        Features missing in every sample, such as a land mask. They were dropped.
+        Features outside the `mask`, or missing in every sample, as over land. They were dropped.
     n_omitted
         Partly missing features dropped by ``nan_policy="omit"``.
     n_imputed
@@ -37,6 +37,10 @@ class Audit:
         Files or variables whose features are those of another among them.
     standardized, weighted
         Whether features were divided by their standard deviation, and multiplied by weights.
+    normalized
+        The option `normalize`.
+    depth_ratio
+        For raw counts whose totals differ widely, about the largest over the smallest.
     duplicates
         Pairs of names of identical samples.
     huge
@@ -56,6 +60,8 @@ class Audit:
     n_repeated_parts: int = 0
     standardized: bool = False
     weighted: bool = False
+    normalized: str | None = None
+    depth_ratio: float | None = None
     duplicates: tuple[tuple[str, str], ...] = ()
     huge: tuple[str, ...] = ()
     swamped: bool = False
@@ -90,6 +96,12 @@ class Audit:
                 else "They were kept, and count as evidence against identity and sphericity."
             )
             doubts.append(f"Features constant over the samples: {self.n_constant:,}. {effect}")
+        if self.depth_ratio is not None:
+            doubts.append(
+                f"These look like raw counts, and the samples' totals differ by a factor of about "
+                f"{self.depth_ratio:,.1f}. The first component will then be just sequencing depth: "
+                'pass normalize="log_cpm" (--normalize log_cpm), or for compositions "clr".'
+            )
         if self.duplicates:
             first, second = self.duplicates[0]
             more = f" (and {len(self.duplicates) - 1:,} more)" if self.duplicates[1:] else ""
@@ -148,6 +160,8 @@ def join_audits(left: Audit, right: Audit) -> Audit:
         n_repeated_parts=left.n_repeated_parts + right.n_repeated_parts,
         standardized=left.standardized or right.standardized,
         weighted=left.weighted or right.weighted,
+        normalized=left.normalized or right.normalized,
+        depth_ratio=left.depth_ratio or right.depth_ratio,
         swamped=left.swamped or right.swamped,
     )
 

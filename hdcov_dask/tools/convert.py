@@ -49,6 +49,7 @@ CHUNK_BYTES = 2**22
 _COMPRESSOR = Blosc("lz4", shuffle=Blosc.SHUFFLE)
 """zarr's default, Zstandard, would take as long to write a table's numbers as it takes to parse."""
 
+_FOR_LATER = {"weights", "mask", "normalize", "standardize", "nan_policy", "covariates"}
 _COPIES = 4
 """A slab is held as stored, decoded, joined and compressed."""
 
@@ -79,17 +80,15 @@ def convert(
     groups
         Labels in any form that `summarize` takes. They become the coordinate "group".
     strict, progress, **reading_options
-        As in `summarize`: all but those that prepare the features, which are `weights`,
-        `standardize` and `nan_policy`, and `covariates`. A `design` is stored as coordinates.
+        As in `summarize`, but for `weights`, `mask`, `normalize`, `standardize`, `nan_policy` and
+        `covariates`, which wait for the analysis. A `design` is stored as coordinates.
 
     Returns
     -------
     str
         What was taken as the samples, and why. The store keeps it as its attribute "orientation".
     """
-    if later := sorted(
-        {"weights", "standardize", "nan_policy", "covariates"} & reading_options.keys()
-    ):
+    if later := sorted(_FOR_LATER & reading_options.keys()):
         raise InputError(
             f"convert copies the values as they are: leave out {listing(later)} here, and pass "
             "that when the store is analysed."

@@ -187,6 +187,11 @@ _MESSAGES = {
         "Sample {sample} is infinite at {feature}, as after the logarithm of zero. Replace it "
         "with a number, or with NaN and choose a nan_policy."
     ),
+    "negative": (
+        "Sample {sample} is negative or infinite at {feature}, and normalize (--normalize) is for "
+        "counts and intensities. If the values are logarithms already, leave it out; if this is a "
+        "code for what is missing, pass it as missing_value (--missing-value)."
+    ),
     "overflow": "The squares at {feature} overflow float64: divide the data by a constant.",
     "weight": (
         "The weight at {feature} is negative, missing or infinite. For latitudes, take the "
@@ -223,7 +228,8 @@ class BadValue(InputError):
             feature += f" of {' in '.join(places) or f'part {self.field}'}"
         name = matrix.samples.to_numpy()[self.sample]
         sample = repr(str(name)) if isinstance(name, str) else label_text(name)
-        message = _MESSAGES[self.kind].format(sample=sample, name=as_option(name), feature=feature)
+        kind = "negative" if self.kind == "infinite" and matrix.options.normalize else self.kind
+        message = _MESSAGES[kind].format(sample=sample, name=as_option(name), feature=feature)
         steps = {step for layout in field.layouts for step, _ in layout.decoding}
         if self.kind.startswith("missing") and steps & {"invalid code", "valid range"}:
             message += (

@@ -36,6 +36,7 @@ def identify(job: Job, design: Design, structures: Sequence[Structure], version:
         return combined([matrix.fields[at].stamp(box) for at, box in job.plan.batches[batch]])
 
     preparation = [options.nan_policy, options.standardize, options.missing_value]
+    preparation += [options.normalize, options.mask is not None]
     kinds = [structure.hypothesis for structure in structures]
     facts = [preparation, matrix.is_weighted, design.codes, kinds, job.side_values]
     facts += [design.covariates] * design.has_covariates
@@ -55,7 +56,8 @@ def _version_1(job: Job, design: Design, structures: Sequence[Structure]) -> Ide
         _cuts(job),
         [job.plan.batch_size, matrix.is_weighted],
         [basics, *(structure._key_on(None) for structure in structures)],
-        *["which knew no covariates"] * design.has_covariates,
+        *["a later option"]
+        * any([design.has_covariates, options.mask is not None, options.normalize]),
     )
 
     def stamp(batch: int) -> str | None:

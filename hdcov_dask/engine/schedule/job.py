@@ -64,6 +64,7 @@ class Job:
         self.scratch: Scratch | None = None
         self._fields, self._token = self.matrix.fields, uuid.uuid4().hex
         self._weights = [source_of(f.weights) for f in matrix.fields if matrix.is_weighted]
+        self._masks = [source_of(f.mask) for f in matrix.fields if f.mask is not None]
         self._values = [[[*map(source_of, v)] for v in r.per_feature] for r in reductions]
 
     def prepare(self) -> list[StagedSource]:
@@ -130,21 +131,27 @@ class Job:
             self.plan.concurrency,
             self._fields[slab.field].part(slab.box),
             _part(self._weights, slab) if self._weights else None,
+            _part(self._masks, slab) if self._masks else None,
         )
 
     def complete(self, graph: dict[Any, Any], keys: Sequence[Any]) -> dict[Any, Any]:
         """Add to a graph the tasks that make its inputs."""
         sources = [source for field in self._fields for source in field.sources]
         values = [source for own in self._values for by_field in own for source in by_field]
-        inputs: Any = [source.graph for source in (*sources, *self._weights, *values)]
+        inputs: Any = [source.graph for source in (*sources, *self._weights, *self._masks, *values)]
         completed: dict[Any, Any] = cull(ChainMap(graph, *filter(None, inputs)), [*keys])[0]
         return completed
 
     @property
     def side_values(self) -> list[Sequence[Any]]:
-        """The weights and the reductions' values, each with an array for every field."""
+        """The weights, the mask and the reductions' values, each with an array for every field."""
         weights = [[field.weights for field in self.matrix.fields]] * self.matrix.is_weighted
-        return [*weights, *(own for reduction in self.reductions for own in reduction.per_feature)]
+        masks = [[field.mask for field in self.matrix.fields]] * bool(self._masks)
+        return [
+            *weights,
+            *masks,
+            *(own for reduction in self.reductions for own in reduction.per_feature),
+        ]
 
 
 def _part(by_field: Sequence[Source], slab: Slab) -> Task:

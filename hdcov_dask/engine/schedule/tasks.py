@@ -62,6 +62,7 @@ class SlabPanels:
     concurrency: int
     data: FieldPart
     weights: Read | None
+    mask: Read | None
 
     def each_panel(self, box: Box, use: Callable[[Panel, slice], None]) -> None:
         """Read a box, and hand over each panel with its place among the box's features."""
@@ -69,6 +70,7 @@ class SlabPanels:
         width = even_width(n_samples, size_of(box))
         buffer = borrow("panel", 8 * n_samples * width).view(np.float64)
         weights = None if self.weights is None else self.weights(box)
+        mask = None if self.mask is None else self.mask(box)
         is_masked = any(a.decoding and is_light(a.decoding) for a in self.data.layouts)
         strip_width = width if is_masked else width * PANELS_A_STRIP
         try:
@@ -76,7 +78,10 @@ class SlabPanels:
                 for at in range(0, strip.shape[1], width):
                     place = slice(start, start + width)
                     own_weights = None if weights is None else weights[place]
-                    panel = self.preparation.panel(strip[:, at : at + width], own_weights, buffer)
+                    given = strip[:, at : at + width]
+                    if mask is not None:
+                        given = _masked(given, mask[place])
+                    panel = self.preparation.panel(given, own_weights, buffer)
                     panel.source_field = self.field
                     use(panel, place)
                     start += width
@@ -85,6 +90,12 @@ class SlabPanels:
             fault.position = tuple(int(s.start + at) for s, at in zip(box, inside, strict=True))
             fault.field = self.field
             raise
+
+
+def _masked(values: Array, mask: Array) -> Array:
+    """Make the features that a mask leaves out missing in every sample, which drops them."""
+    keep = (mask != 0) & (mask == mask)
+    return values if keep.all() else np.where(keep, values, np.float32("nan"))
 
 
 def reduce_slab(

@@ -27,7 +27,7 @@ doubtful_data = pytest.mark.filterwarnings("ignore::hdcov_dask.AssumptionWarning
             r"choose 'ecdm', 'chen', 'u_statistic', 'srivastava'\.",
         ),
         (hd.diagonal_test, {"method": "chen"}, r"choose 'ecdm', 'u_statistic', 'srivastava'\."),
-        (hd.trace_of_square, {"method": None}, r"choose 'ecdm', 'chen'\."),
+        (hd.trace_of_square, {"method": 1}, r"choose 'ecdm', 'chen'\."),
         (hd.identity_test, {"calibration": "exact"}, "'asymptotic', 'monte_carlo'"),
         (hd.diagonal_test, {"calibration": "monte_carlo"}, r"'chi_square', 'asymptotic'\."),
         (hd.structure_test, {"structure": hd.Intraclass(), "calibration": 1}, "'chi_square'"),
