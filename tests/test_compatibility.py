@@ -3,9 +3,11 @@
 import inspect
 import json
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
@@ -17,6 +19,8 @@ from hdcov_dask.summary import uncentred_gram
 
 STORED = Path(__file__).parent / "stored"
 GROUPS = list("abababab")
+SHEET = {"group": pd.Categorical(GROUPS, ["b", "a"]), "age": [31.5, 40, 22, 57, 63, 29, 48, 35]}
+ADJUSTED = {"groups": "group", "covariates": "age"}
 
 
 def stored_data(n_features):
@@ -155,3 +159,43 @@ def test_converted_store_of_version_1_is_read():
     np.testing.assert_allclose(
         summary.gram, hd.load_summary(STORED / "summary-1.zarr").gram, atol=1e-12
     )
+
+
+def assert_holds_every_term(summary, x):
+    structures = stored_structures(x.shape[1])
+    fresh = hd.summarize(x, design=SHEET, structures=structures, **ADJUSTED)
+    np.testing.assert_allclose(uncentred_gram(summary), x @ x.T)
+    tests = [partial(hd.structure_test, structure=own, groups="group") for own in structures]
+    for method in ("u_statistic", "srivastava"):
+        for options in (ADJUSTED, {"groups": "group"}):
+            tests.append(partial(hd.diagonal_test, method=method, **options))
+    for test in tests:
+        assert test(summary).pvalue == pytest.approx(test(fresh).pvalue, 1e-6)
+    with pytest.raises(hd.InputError, match="same features"):
+        summary + hd.summarize(x[:, ::-1], weights=np.full(x.shape[1], 2))
+
+
+def test_summary_of_version_2_opens_whole():
+    x, summary = stored_data(60), hd.load_summary(STORED / "summary-2.zarr")
+    assert_holds_every_term(summary, x)
+    assert summary._design.dof == 5
+    estimate = hd.anova(summary, "group").effects("group", x)["estimate"]
+    np.testing.assert_allclose(estimate, x[::2].mean(axis=0) - x[1::2].mean(axis=0))
+
+
+def test_an_averaged_summary_of_version_2_finds_its_data():
+    x, loaded = stored_data(60), hd.pca(STORED / "summary-2-averaged.zarr", 1)
+    logs = np.log(x + 1) - np.log(x + 1).mean(axis=1, keepdims=True)
+    expected = hd.pca((logs[::2] + logs[1::2]) / 2, 1).components
+    np.testing.assert_allclose(loaded.components_from(x), expected)
+
+
+def test_checkpoint_of_version_2_is_resumed(tmp_path, monkeypatch):
+    x, slabs, reduce_slab = stored_data(300_000), [], tasks.reduce_slab
+    folder = shutil.copytree(STORED / "checkpoint-2", tmp_path / "checkpoint")
+    with monkeypatch.context() as patch:
+        patch.setattr(tasks, "reduce_slab", lambda *args: slabs.append(1) or reduce_slab(*args))
+        options = {"design": SHEET, "structures": stored_structures(300_000), **ADJUSTED}
+        resumed = hd.summarize(x, checkpoint=folder, **options)
+    assert len(slabs) == 2  # of ten
+    assert_holds_every_term(resumed, x)

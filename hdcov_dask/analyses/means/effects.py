@@ -98,7 +98,7 @@ def _effects(term: PosedTerm, weights: sparse.csr_array, maxima: Floats, panel: 
     f = _f(question, shares, 1 - shares)
     # The observed maximum is among them, and may differ from its own feature's F by rounding.
     lowered = _f(question, shares - 1e-12, 1 - shares + 1e-12)
-    pvalues = 1 - np.searchsorted(maxima[:-1], lowered) / len(maxima)
+    pvalues = (len(maxima) - np.searchsorted(maxima[:-1], lowered)) / len(maxima)
     statistics = np.copysign(np.sqrt(f), estimates[0]) if question.df == 1 else f
     return np.vstack([estimates, statistics, pvalues])
 
