@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_POINTS = 1_000_000
+_MOST_NAMED = 5
 _VERTICAL = {"lat", "latitude", "y"}
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#666666"
 COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -116,6 +117,10 @@ def draw_field(
         ax.plot(x, values, color=BLUE, **({"linewidth": 0.8} if bar is None else style))
         ax.set_ylabel(label)
         marked, colour = (x[beyond], values[beyond]), VERMILION
+        if step == 1 and (names := field[field.dims[0]]).dtype.kind in "OTU":
+            for at in sorted(beyond[0], key=lambda at: -abs(values[at]))[:_MOST_NAMED]:
+                name = f" {shorten(names[at].item())}"
+                ax.text(x[at], values[at], name, fontsize="small", va="center", **LITERAL)
     else:
         y, y_label = _axis(field, field.dims[0])
         mesh = ax.pcolormesh(x, y, values, rasterized=True, **diverging(values))

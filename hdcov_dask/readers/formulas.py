@@ -19,7 +19,7 @@ from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, listing, warn
 from hdcov_dask.core.labels import coordinate, is_missing
 from hdcov_dask.core.options import names_in
-from hdcov_dask.core.samples import label_text, narrowed
+from hdcov_dask.core.samples import as_option, label_text, narrowed
 from hdcov_dask.core.types import Array, Floats
 from hdcov_dask.readers.tables.names import is_number_like
 
@@ -160,18 +160,24 @@ def _terms(matrix: Any, samples: xr.DataArray) -> Iterator[ModelTerm]:
 
 def _variables(formula: str, samples: xr.DataArray) -> dict[str, Any]:
     """Return the coordinates that a formula names, each as numbers or as categories."""
-    variables = {}
+    found = {}
     for name in names_in(formula):
-        if (found := coordinate(name, samples)) is None:
+        if (own := coordinate(name, samples)) is None:
             raise _unknown(name, formula, samples)
-        if (missing := is_missing(found.to_numpy())).any():
-            raise InputError(
-                f"{name!r} is missing for sample {_named(samples, missing)}: fill it in, or leave "
-                "these out with drop_samples (--drop-samples) or summary.select."
-            )
-        is_date_part = name not in samples.coords and not name.endswith("year")
-        variables[name] = _as_variable(found, is_category=is_date_part)
-    return variables
+        found[name] = own
+    gaps = {name: gap for name, own in found.items() if (gap := is_missing(own.to_numpy())).any()}
+    if gaps:
+        lacking = samples.to_numpy()[np.any([*gaps.values()], axis=0)]
+        which = f"={[*map(as_option, lacking)]}" if len(lacking) <= 30 else ""
+        faults = (f"{name!r} is missing for sample {_named(samples, gaps[name])}" for name in gaps)
+        raise InputError(
+            f"{', and '.join(faults)}: fill that in, or leave these out with drop_samples{which} "
+            "(--drop-samples) or summary.select."
+        )
+    return {
+        name: _as_variable(own, is_category=not (name in samples.coords or name.endswith(".year")))
+        for name, own in found.items()
+    }
 
 
 def _as_variable(found: xr.DataArray, *, is_category: bool) -> Any:

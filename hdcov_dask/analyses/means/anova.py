@@ -204,7 +204,7 @@ class AnovaResult(Result):
         ax.set_yticks(range(len(tests)), [*map(plotting.shorten, self)], **plotting.LITERAL)
         ax.set_xlabel("Share of the variance (%)")
         ax.use_sticky_edges = bool((self.table["share"] >= 0).all())
-        ax.margins(x=0.25)
+        ax.margins(x=0.35)
         ax.invert_yaxis()
         return ax
 

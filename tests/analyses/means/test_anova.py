@@ -1,7 +1,9 @@
 """The terms of a linear model: their tests, their shares, and bad designs."""
 
+import ast
 import itertools
 import json
+import re
 import warnings
 from dataclasses import replace
 
@@ -159,9 +161,13 @@ def test_on_real_data_a_label_that_only_goes_with_a_covariate_is_seldom_signific
         hd.summarize(paths[0], design=paths[1], covariates="lineage"),
         np.random.default_rng(0),
     )
-    with pytest.raises(hd.InputError, match="'age' is missing for sample") as refusal:
-        hd.anova(summary, "lineage + age")
-    assert "drop_samples" in str(refusal.value)
+    with pytest.raises(hd.InputError, match=r"'sex' is missing .* 'age' is missing") as refusal:
+        hd.anova(summary, "lineage + sex + age")
+    advised = ast.literal_eval(re.search(r"drop_samples=(\[.*\])", str(refusal.value))[1])
+    complete = hd.summarize(paths[0], design=paths[1], covariates="lineage", drop_samples=advised)
+    sex = hd.anova(complete, "lineage + sex + age", n_resamples=99, rng=0)
+    assert sex["sex"].n_samples == 123
+    assert (sex.top("sex", 3)["pvalue"] == 0.01).all()
     some, found = summary.select(range(75, 115)), []
     for _ in range(150):
         label = rng.random(40) < np.where(some.samples["lineage"] == "T", 0.8, 0.2)

@@ -124,6 +124,8 @@ def test_top_features_by_name():
     pd.testing.assert_frame_equal(result.top("diet", 7), expected, check_index_type=False)
     on_grid = anova(GRID.chunk(lat=2, lon=3)).top("diet", 7)
     assert [f"gene{lat // 10 * 8 + lon}" for lat, lon in on_grid.index] == expected.index.tolist()
+    named = result.plot_effects("diet", Figure().add_subplot()).texts
+    assert [text.get_text().strip() for text in named] == expected.index[:5].tolist()
     assert result.top("batch", 99).shape == (40, 4)
 
 
