@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from hdcov_dask.core.options import TableOptions
+from hdcov_dask.core.options import ReadOptions
 from hdcov_dask.readers.tables import read_table
 
 SAMPLES = [f"S-{i}" for i in range(1, 9)]
@@ -27,7 +27,9 @@ def write(folder, content, name="table.csv"):
 
 
 def read(path, *, sample_dim=None, groups=None, **options):
-    return read_table(path, sample_dim=sample_dim, groups=groups, options=TableOptions(**options))
+    return read_table(
+        path, ReadOptions(sample_dim=sample_dim, groups=groups, table_options=options)
+    )
 
 
 def matrix(table):

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from hdcov_dask.core.labels import is_missing, name_key, spelling_hint
 from hdcov_dask.core.options import Sheet
 from hdcov_dask.core.samples import are_positions, differing, has_names, label_text, narrowed
 from hdcov_dask.core.types import Array, Ints, Mask
-from hdcov_dask.readers.tables import read_sheet, unused_name
+from hdcov_dask.readers.tables import sheet_table, unused_name
 from hdcov_dask.readers.tables.names import is_identifier
 
 _NUMBER = re.compile(r"[-+]?((0|[1-9]\d{0,14})([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
@@ -26,7 +26,7 @@ def with_sheet(samples: xr.DataArray, sheet: Sheet, kept: Mask | None = None) ->
     """Add a sheet's columns to the samples, which may be those `kept` of a larger number."""
     if sheet is None:
         return samples
-    table, dim = _table(sheet), samples.dims[0]
+    table, dim = sheet_table(sheet), samples.dims[0]
     if kept is not None and len(table) == len(kept):
         in_order = np.flatnonzero(kept)
     else:
@@ -50,34 +50,6 @@ def with_sheet(samples: xr.DataArray, sheet: Sheet, kept: Mask | None = None) ->
         coords[title] = own
     samples = samples.assign_coords(coords)
     return samples.copy(data=samples[dim].to_numpy()) if dim in coords else samples
-
-
-def _table(sheet: Any) -> pd.DataFrame:
-    if isinstance(sheet, str | os.PathLike):
-        table = read_sheet(sheet)
-    elif isinstance(sheet, pd.DataFrame | pd.Series):
-        table = pd.DataFrame(sheet)
-    elif isinstance(sheet, Mapping):
-        try:
-            table = pd.DataFrame({title: _column(own) for title, own in sheet.items()})
-        except (ValueError, TypeError) as error:
-            raise InputError(
-                f"The columns of design make no table ({error}): give each one value a sample."
-            ) from None
-    else:
-        raise InputError(
-            "design must be a sample sheet: a DataFrame, a mapping of columns, or a file. Got a "
-            f"{type(sheet).__name__}; labels alone can be passed as groups."
-        )
-    table = table.set_axis([*map(label_text, table.columns)], axis=1)
-    if (twice := table.columns[table.columns.duplicated()]).size:
-        raise InputError(f"The sheet has two columns titled {listing(twice)}: rename one.")
-    return table
-
-
-def _column(values: Any) -> Any:
-    """Keep the names that a DataArray has for its values."""
-    return values.to_series() if isinstance(values, xr.DataArray) else values
 
 
 def _by_name(

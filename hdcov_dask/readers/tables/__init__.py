@@ -2,41 +2,42 @@
 
 A text file or worksheet becomes rows of cells (`files`), whose `outline` is declared or found, and
 whose `body` is parsed. That, like a DataFrame or Parquet file (`frames`), gives a `Grid` of numbers
-with names and labels on its sides. Here the samples are told from the features, numbers that may be
-neither are questioned, and the array is labelled.
+with names and labels on its sides. Here the samples are told from the features (`clues`), numbers
+that may be neither are questioned (`suspects`), and the array is labelled.
 """
 
-import os
-from collections.abc import Iterable, Mapping, Sized
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import dask.array as da
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from hdcov_dask.core.errors import InputError, listing, warn
-from hdcov_dask.core.labels import loose
-from hdcov_dask.core.options import Data, ReadOptions, TableOptions, option
+from hdcov_dask.core.options import Data, ReadOptions, TableOptions
 from hdcov_dask.core.storage import StrPath
 from hdcov_dask.core.types import Array
 from hdcov_dask.matrix.orientation import Labelled, Orientation
 from hdcov_dask.readers import datasets
 from hdcov_dask.readers.tables import names
 from hdcov_dask.readers.tables.body import text_grid
+from hdcov_dask.readers.tables.clues import Clues
 from hdcov_dask.readers.tables.files import is_parquet, is_table, open_table, read_content
 from hdcov_dask.readers.tables.frames import frame_grid, parquet_grid
 from hdcov_dask.readers.tables.grid import Grid, Side, Spool
-from hdcov_dask.readers.tables.labels import read_labels, read_sheet
+from hdcov_dask.readers.tables.labels import read_labels, sheet_table
 from hdcov_dask.readers.tables.names import unused_name
+from hdcov_dask.readers.tables.suspects import screen
 
 __all__ = [
     "is_table",
     "open_arrays",
     "read_labels",
-    "read_sheet",
     "recognises",
+    "sheet_table",
     "unused_name",
 ]
 
@@ -47,8 +48,6 @@ MOST_INDEXED = 100_000
 """Beyond this many features their names stay compact, and get no index."""
 
 _CHOICE = "sample_dim='rows' or 'columns' (--sample-dim)"
-_MOST_SAMPLES = 10**5
-"""A side that is longer than this is not searched for the names of samples."""
 
 
 class Oriented(NamedTuple):
@@ -64,68 +63,32 @@ def recognises(thing: Data) -> bool:
 
 
 def open_arrays(thing: Data, options: ReadOptions) -> list[Labelled]:
-    side: Any = options.sample_dim
-    if isinstance(side, list | tuple) and len(side) == 1:
-        side = side[0]
-    shared: dict[str, Any] = {
-        "sample_dim": side,
-        "groups": options.groups,
-        "options": options.table,
-        "labels": options.label_names,
-    }
-    if isinstance(thing, pd.DataFrame):
-        table = read_frame(thing, **shared)
-    else:
-        table = read_table(thing, storage_options=options.storage_options, **shared)
+    table = read_table(thing, options)
     (array,) = datasets.open_arrays(table.data, options)
     return [replace(array, orientation=Orientation(("sample",), table.orientation, table.guessed))]
 
 
-def read_table(
-    path: StrPath,
-    *,
-    sample_dim: str | int | None,
-    groups: object,
-    options: TableOptions,
-    labels: Iterable[str] = (),
-    storage_options: Mapping[str, Any] | None = None,
-) -> Oriented:
-    """Read a table file. `groups` helps to tell the samples from the features and the labels.
-
-    `labels` names further rows or columns that, if they are there, describe the samples.
-    """
-    given, labels = _given_axis(sample_dim), _label_names(groups, options) | {*labels}
-    with open_table(path, storage_options) as stream:
-        if is_parquet(stream):
-            grid = parquet_grid(stream, labels)
+def read_table(table: StrPath | pd.DataFrame, options: ReadOptions) -> Oriented:
+    """Read a file or a DataFrame. Labels and sheets help to tell the samples from the features."""
+    given, groups, excluded = _given_axis(options.sample_dim), options.groups, options.table.exclude
+    labels = frozenset(
+        [*excluded, *options.label_names, *([groups] if isinstance(groups, str) else [])]
+    )
+    clues = Clues(groups, options.design)
+    with ExitStack() as stack:  # which puts a file's name before every complaint
+        if isinstance(table, pd.DataFrame):
+            grid = frame_grid(table, labels, excluded)
+        elif is_parquet(stream := stack.enter_context(open_table(table, options.storage_options))):
+            grid = parquet_grid(stream, labels, excluded)
         else:
-            grid = text_grid(read_content(stream, options), options, labels)
-        _check_grid(grid, options)
+            grid = text_grid(read_content(stream, options.table), options.table, labels)
+        _check_grid(grid, options.table)
+        _recognise_pedigree(grid)
         grid.rows.name_by_label(groups)
-        axis, reason, guessed = given or _likeliest_axis(grid, groups)
-        _refuse_annotations(grid, axis)
-    return _labelled(grid, groups, axis, reason, guessed)
-
-
-def read_frame(
-    frame: pd.DataFrame,
-    *,
-    sample_dim: str | int | None,
-    groups: object,
-    options: TableOptions | None = None,
-    labels: Iterable[str] = (),
-) -> Oriented:
-    """Read a DataFrame. Its rows are the samples, unless `sample_dim` says otherwise."""
-    given, options = _given_axis(sample_dim), options or TableOptions()
-    grid = frame_grid(frame, _label_names(groups, options) | {*labels})
-    _check_grid(grid, options)
-    grid.rows.name_by_label(groups)
-    return _labelled(grid, groups, *(given or (0, "the default", True)))
-
-
-def _label_names(groups: object, options: TableOptions) -> frozenset[str]:
-    """Return the names of the rows and columns that the user says are not data."""
-    return frozenset([*options.exclude, *([groups] if isinstance(groups, str) else [])])
+        default_axis = _frame_axis if isinstance(table, pd.DataFrame) else _likeliest_axis
+        axis, reason, guessed = given or default_axis(grid, clues)
+        screen(grid, axis, options, clues.listed(grid.sides[axis]))
+    return _labelled(grid, options, axis, reason, guessed)
 
 
 def _check_grid(grid: Grid, options: TableOptions) -> None:
@@ -144,8 +107,26 @@ def _check_grid(grid: Grid, options: TableOptions) -> None:
         )
 
 
+def _recognise_pedigree(grid: Grid) -> None:
+    """Name the rows of PLINK's export by IID, and also by family where IIDs repeat."""
+    rows = grid.rows
+    columns = rows.labels | ({} if rows.names is None else {rows.title: rows.names})
+    if not columns.keys() >= {*names.PEDIGREE}:
+        return
+    grid.format, rows.title, rows.names, rows.labels = "PLINK", "IID", columns["IID"], columns
+    if pd.Index(rows.names.tolist()).has_duplicates:
+        pairs = zip(columns["FID"], columns["IID"], strict=True)
+        rows.title, rows.names = "", np.array([f"{f}_{i}" for f, i in pairs], dtype=object)
+    status = pd.to_numeric(pd.Series(columns["PHENOTYPE"].tolist()), errors="coerce")
+    if status.notna().any():
+        columns["PHENOTYPE"] = status.mask(status == -9).to_numpy()
+    columns["SEX"] = pd.to_numeric(pd.Series(columns["SEX"].tolist()), errors="coerce").to_numpy()
+
+
 def _given_axis(sample_dim: object) -> tuple[int, str, bool] | None:
     """Interpret `sample_dim` for a table."""
+    if isinstance(sample_dim, list | tuple) and len(sample_dim) == 1:
+        sample_dim = sample_dim[0]
     if sample_dim is None:
         return None
     axes = {"rows": 0, "columns": 1, 0: 0, 1: 1, -2: 0, -1: 1}
@@ -154,13 +135,21 @@ def _given_axis(sample_dim: object) -> tuple[int, str, bool] | None:
     return axes[sample_dim], "as given", False
 
 
-def _likeliest_axis(grid: Grid, groups: object) -> tuple[int, str, bool]:
+def _frame_axis(grid: Grid, clues: Clues) -> tuple[int, str, bool]:
+    """Take the rows, unless only the columns have the samples' names."""
+    for reason, (by_rows, by_columns) in clues.by_name(grid):
+        if by_rows == 0 and by_columns > 0.5:
+            return 1, reason, False
+    return 0, "the default", grid.format is None
+
+
+def _likeliest_axis(grid: Grid, clues: Clues) -> tuple[int, str, bool]:
     """Return the samples' axis, the reason for taking it, and whether that is a guess."""
     if grid.format:
-        return 1, f"as in every {grid.format} file", False
-    by_rows, by_columns = _matches(grid, groups)
-    if by_rows != by_columns:
-        return int(by_columns > by_rows), "the side that the group labels match", False
+        return int(grid.format != "PLINK"), f"as in every {grid.format} file", False
+    for reason, (by_rows, by_columns) in [*clues.by_name(grid), *clues.by_length(grid)]:
+        if by_rows != by_columns:
+            return int(by_columns > by_rows), reason, False
     n_rows, n_columns = grid.values.shape
     if n_rows == n_columns:
         raise InputError(
@@ -175,64 +164,23 @@ def _likeliest_axis(grid: Grid, groups: object) -> tuple[int, str, bool]:
     return int(n_columns < n_rows), "the shorter side", True
 
 
-def _matches(grid: Grid, groups: object) -> list[float]:
-    """Say for the rows and for the columns how well the group labels fit them, from 0 to 1."""
-    sides = (grid.rows, grid.columns)
-    if isinstance(groups, str) and any(groups in (*side.labels, side.title) for side in sides):
-        return [groups in (*side.labels, side.title) for side in sides]
-    if isinstance(groups, str | os.PathLike):
-        groups = read_labels(groups) if Path(groups).is_file() else None
-    if isinstance(groups, pd.Series) and not isinstance(groups.index, pd.RangeIndex):
-        groups = groups.to_dict()
-    if isinstance(groups, Mapping):
-        return [_share_named(side, groups) for side in sides]
-    is_sequence = isinstance(groups, Sized) and getattr(groups, "ndim", 1) == 1
-    size = len(groups) if isinstance(groups, Sized) and is_sequence else None
-    return [size == length for length in grid.values.shape]
-
-
-def _share_named(side: Side, labelled: Iterable[object]) -> float:
-    """Compare loosely, so that names which R has changed are reported for the right side."""
-    if side.names is None or len(side.names) > _MOST_SAMPLES:
-        return 0
-    wanted = {loose(name) for name in labelled}
-    return sum(loose(name) in wanted for name in side.names) / len(side.names)
-
-
-def _refuse_annotations(grid: Grid, axis: int) -> None:
-    """Refuse numbers that, by their name, are neither a sample nor a feature."""
-    suspects = [name for name in grid.rows.edges() + grid.columns.edges() if names.is_total(name)]
-    if axis == 1:
-        suspects += [name for name in grid.columns.edges() if names.is_locus(name)]
-    if suspects:
-        raise InputError(
-            f"By their names, the numbers under {listing(suspects)} are totals or annotations. "
-            f"Leave each out, as in {option('exclude', suspects[0])}, or rename it if it is data."
-        )
-    rows = grid.rows.names
-    if rows is not None and str(rows[-1]) == "" and (rows == "").sum() == 1:
-        raise InputError(
-            "The last row alone has no name, as a row of totals often has not: remove it, or name "
-            "it if it is data."
-        )
-
-
-def _labelled(grid: Grid, groups: object, axis: int, reason: str, guessed: bool) -> Oriented:
+def _labelled(grid: Grid, options: ReadOptions, axis: int, reason: str, guessed: bool) -> Oriented:
     """Label the matrix, and say in words how it was read."""
     samples, features = (grid.columns, grid.rows) if axis else (grid.rows, grid.columns)
     for name in filter(names.is_grouping, features.edges()):
         warn(
             f"{name!r} was read as a feature. If it holds labels, name it in groups (--groups), "
-            f"or leave it out with {option('exclude', name)}."
+            f"or leave it out with {names.excluding([name], options.table)}."
         )
     notes = [f"samples are {'columns' if axis else 'rows'} ({reason})", *grid.notes]
-    if not grid.format and (labels := [*samples.labels, *features.labels]):
+    labels = [*samples.labels, *features.labels]
+    if labels := [*filter(names.is_tally, labels)] if grid.format else labels:
         notes.append(f"taken as labels: {listing(labels)}")
     title = samples.title
     if (
         title
         and samples.names is not None
-        and (not names.is_identifier(title) or title == str(groups))
+        and (not names.is_identifier(title) or title == str(options.groups))
     ):
         samples.labels.setdefault(title, samples.names)
     dims = ("feature", "sample") if axis else ("sample", "feature")

@@ -23,6 +23,10 @@ from hdcov_dask.readers.tables.files import SEP, Block, Content, Row, count_newl
 from hdcov_dask.readers.tables.grid import EDGE, Grid, Side, Spool, edge_positions
 from hdcov_dask.readers.tables.names import (
     MISSING_LABELS,
+    are_chromosomes,
+    excluding,
+    extended,
+    is_chromosome,
     is_identifier,
     is_number_like,
     missing_spellings,
@@ -36,7 +40,7 @@ def text_grid(content: Content, options: TableOptions, labels: frozenset[str]) -
     """Read text or a worksheet. A column is numbers throughout, or else text throughout."""
     outline, blocks = find_outline(content.blocks, options, labels)
     parser, n_label_rows = _NumberParser(options, content.delimiter), len(outline.label_rows)
-    columns = _Columns(outline, parser, labels)
+    columns = _Columns(outline, parser, options, labels)
     data = (_data_rows(batch, outline, columns.titles, labels) for batch in _batches(blocks))
     spool = Spool(map(columns.parse, filter(None, data)), outline.width)
     n_rows = spool.shape[0] + len(outline.label_rows) - n_label_rows
@@ -129,8 +133,14 @@ class _Cell(NamedTuple):
 class _Columns:
     """Sorts the columns into numbers and text as the rows go by, and keeps the text."""
 
-    def __init__(self, outline: Outline, parser: "_NumberParser", labels: frozenset[str]) -> None:
-        self._outline, self._parser, self._n_rows = outline, parser, 0
+    def __init__(
+        self,
+        outline: Outline,
+        parser: "_NumberParser",
+        options: TableOptions,
+        labels: frozenset[str],
+    ) -> None:
+        self._outline, self._parser, self._options, self._n_rows = outline, parser, options, 0
         self.titles = self._row(outline.header or SEP * outline.width)
         self._has_numbers = np.zeros(outline.width, dtype=bool)
         known = {outline.name_column, *outline.label_columns}
@@ -138,6 +148,7 @@ class _Columns:
             known.update(np.flatnonzero(self.titles == label).tolist())
         # Numeric identifiers, such as Entrez's, may follow the names or come last.
         known.update(j for j in edge_positions(outline.width)[1:] if is_identifier(self.titles[j]))
+        known.update(j for j in edge_positions(outline.width) if is_chromosome(self.titles[j]))
         self._known = {j for j in known if j is not None}
         self._first_texts: dict[int, _Cell] = {}
         """The columns that are taken for labels only because they have held no number."""
@@ -147,6 +158,10 @@ class _Columns:
     def parse(self, blocks: list[Block]) -> Floats:
         """Return the numbers of some rows, with NaN in the columns of text."""
         values, texts, strays = self._split("\n".join(text for _, text in blocks))
+        if chromosomes := self._chromosomes(texts, strays):
+            self._known |= chromosomes
+            self._has_numbers[[*chromosomes]] = False
+            return self.parse(blocks)
         self._has_numbers |= ~np.isnan(values).all(axis=0)
         lines = [line for line, _ in single_rows(blocks)] if strays else []
         for position in sorted(strays, key=lambda position: np.isnan(values.flat[position])):
@@ -162,10 +177,16 @@ class _Columns:
             if j in self._first_texts and _has_number_like(cells):
                 raise self._bad(self._first_texts[j])
             self._texts[j].append(cells)
-            if self._has_numbers[j]:
+            if self._has_numbers[j] and not _may_be_chromosomes(values, j):
                 del self._texts[j]
         self._n_rows += len(values)
         return values
+
+    def _chromosomes(self, texts: dict[int, pa.Array], strays: dict[int, str]) -> set[int]:
+        """Return the columns that an X or a Y, however far down, shows to be chromosomes."""
+        doubted = {position % self._outline.width for position in strays} & texts.keys()
+        seen = {j: pa.chunked_array([*self._texts[j], texts[j]]).unique() for j in doubted}
+        return {j for j, own in seen.items() if len(own) < 120 and are_chromosomes(own.to_pylist())}
 
     def _split(self, rows: str) -> tuple[Floats, dict[int, pa.Array], dict[int, str]]:
         """Return the numbers, the columns to keep as text, and by position any other text."""
@@ -199,7 +220,8 @@ class _Columns:
 
     def _bad(self, cell: _Cell, expected: str = "a number") -> InputError:
         title, text, decimal = self.titles[cell.column], cell.text[:40], self._parser.decimal
-        remedies = [f"If it means a missing value, pass {option('na_values', text)}."]
+        spellings = extended("na_values", [*self._options.na_values, cell.text[:200]])
+        remedies = [f"If it means a missing value, pass {spellings}."]
         if is_number_like(text) and (marks := [mark for mark in ",.' " if mark in text[1:]]):
             if marks[0] != decimal or len(marks) > 1 or text.count(marks[0]) > 1:
                 remedies = [
@@ -207,7 +229,7 @@ class _Columns:
                     f"pass {option('thousands', min(marks, key=text.index))}."
                 ]
         elif title:
-            remedies.append(f"If the column is not data, pass {option('exclude', title)}.")
+            remedies.append(f"If the column is not data, pass {excluding([title], self._options)}.")
         if cell.column == 0:
             remedies.append(f"If the column names the rows, pass {option('row_names', True)}.")
         if self._outline.header is None and cell.line == self._outline.line:
@@ -224,7 +246,7 @@ class _Columns:
             is_data = np.maximum.accumulate(filled) & np.maximum.accumulate(filled[::-1])[::-1]
         labels = sorted({*self._known, *self._first_texts})
         is_data[labels] = False
-        spool.hide(np.flatnonzero(~is_data))
+        spool.hide(1, np.flatnonzero(~is_data))
         rows, columns = Side(), Side(None if outline.header is None else self.titles[is_data])
         for j in labels:
             values = _strings(self._texts.pop(j), self._n_rows)
@@ -337,6 +359,15 @@ def _cells(text: str) -> Iterator[pa.Array]:
         buffers = map(pa.py_buffer, (offsets, raw.translate(None, SEP.encode())))
         cells = pa.StringArray.from_buffers(len(offsets) - 1, *buffers)
         yield pc.ascii_trim_whitespace(cells) if b" " in raw or b"\t" in raw else cells
+
+
+def _may_be_chromosomes(values: Floats, column: int) -> bool:
+    """Tell whether a column has only small whole numbers, and the first rows also others."""
+
+    def are_small(a: Floats) -> bool:
+        return not ((a < 1) | (a > 99) | (a > np.floor(a))).any()
+
+    return are_small(values[:, column]) and not are_small(values[:20, :100])
 
 
 def _blanks(size: int) -> pa.Array:

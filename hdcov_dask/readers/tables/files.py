@@ -45,10 +45,12 @@ GLANCE = 256
 PIECE = 2**17
 """Text is handled in pieces of about this many characters, whatever the length of its lines."""
 
-_NAME = re.compile(r"\.((csv|tsv|tab|txt|dat|gct)(\.(gz|bz2|xz))?|parquet|pq|xls[xm]?)$", re.I)
+_NAME = re.compile(
+    r"\.((csv|tsv|tab|txt|dat|gct|t?raw)(\.(gz|bz2|xz))?|parquet|pq|xls[xm]?)$", re.I
+)
 _COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
 _NUMBER = re.compile(r"\s*[-+]?\d*[.,]?\d+([eE][-+]?\d+)?\s*")
-_LONGEST_CELL = 2**17
+_LONGEST_CELL, _LINE_START = 2**17, 16 * GLANCE
 
 
 class Row:
@@ -272,8 +274,8 @@ def _line_starts(pieces: Iterator[str]) -> list[str]:
     """Return the start of the first lines that are not empty."""
     starts = [""]
     for n_pieces, piece in enumerate(pieces):
-        first, *others = (line[: 16 * GLANCE] for line in piece.split("\n"))
-        starts[-1:] = [(starts[-1] + first)[: 16 * GLANCE], *others]
+        first, *others = (line[:_LINE_START] for line in piece.split("\n"))
+        starts[-1:] = [(starts[-1] + first)[:_LINE_START], *others]
         if len(starts) > (500 if n_pieces < 20 else 4):
             break
     return [start for start in starts[:500] if start.strip()]
@@ -286,11 +288,14 @@ def _likeliest_delimiter(lines: list[str]) -> str:
     """
     lines = [line for line in lines if not line.startswith(("#", "!", '"#'))] or lines
 
-    def merit(delimiter: str) -> tuple[int, bool]:
-        rows = [
+    def rows_of(some: list[str], delimiter: str) -> list[list[str]]:
+        return [
             next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True), [])
-            for line in lines[-40:]
+            for line in some
         ]
+
+    def merit(delimiter: str) -> tuple[int, bool]:
+        rows = rows_of(lines[-40:], delimiter)
         split = [row for row in rows if len(row) > 1]
         numbers = sum(bool(_NUMBER.fullmatch(cell)) for row in split for cell in row)
         # Spaces also occur in names and titles, and there they set few numbers apart.
@@ -298,7 +303,16 @@ def _likeliest_delimiter(lines: list[str]) -> str:
             numbers = 0
         return numbers, 2 * len(split) > len(rows)
 
-    return max("\t;,| ", key=merit)
+    def evenness(delimiter: str) -> int:
+        whole = [line for line in lines[:60] if len(line) < _LINE_START]
+        widths = Counter(len(row) for row in rows_of(whole, delimiter) if row[1:])
+        return max((n + bool(widths[width - 1]) for width, n in widths.items()), default=0)
+
+    merits = {delimiter: merit(delimiter) for delimiter in "\t;,| "}
+    ranked = sorted(merits, key=merits.__getitem__, reverse=True)
+    # Lists within cells may hold more numbers than the table, but they split the lines unevenly.
+    rivals = [own for own in ranked[1:] if merits[own][0] >= len(lines[-40:])]
+    return max([ranked[0], *rivals], key=evenness) if rivals else ranked[0]
 
 
 def _steadiest_delimiter(lines: list[str]) -> str:

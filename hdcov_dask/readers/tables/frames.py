@@ -1,7 +1,8 @@
 """Tables whose columns have types: DataFrames, and Parquet files a few columns at a time."""
 
 import numbers
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
 from typing import IO, Any
@@ -12,17 +13,24 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from hdcov_dask.core.errors import InputError
-from hdcov_dask.core.options import option
 from hdcov_dask.core.types import Array, Ints
 from hdcov_dask.readers.tables.grid import Grid, Side, Spool, edge_positions
-from hdcov_dask.readers.tables.names import is_identifier, is_number_like
+from hdcov_dask.readers.tables.names import (
+    PEDIGREE,
+    are_chromosomes,
+    are_lists,
+    extended,
+    is_chromosome,
+    is_identifier,
+    is_number_like,
+)
 
 _BATCH_CELLS, _BATCH_COLUMNS = 2**20, 2000
 
 
-def frame_grid(frame: pd.DataFrame, labels: frozenset[str]) -> Grid:
+def frame_grid(frame: pd.DataFrame, labels: frozenset[str], excluded: Sequence[str]) -> Grid:
     """Split a DataFrame into its numbers and its labels."""
-    splitter = _Splitter(frame.index, frame.columns, labels)
+    splitter = _Splitter(frame.index, frame.columns, labels, excluded)
     return splitter.grid(splitter.numbers(frame, 0))
 
 
@@ -45,7 +53,7 @@ def parquet_frame(stream: IO[bytes]) -> pd.DataFrame:
     return frame
 
 
-def parquet_grid(stream: IO[bytes], labels: frozenset[str]) -> Grid:
+def parquet_grid(stream: IO[bytes], labels: frozenset[str], excluded: Sequence[str]) -> Grid:
     """Read a Parquet file by columns, as it is stored."""
     with _damage_named():
         file = parquet.ParquetFile(stream)
@@ -64,7 +72,7 @@ def parquet_grid(stream: IO[bytes], labels: frozenset[str]) -> Grid:
         titles = [title for title in schema.names if title not in keys]
         index = read(keys).set_index(keys).index if keys else pd.RangeIndex(n_rows)
         index.names = [None if str(key).startswith("__index_") else key for key in index.names]
-        splitter = _Splitter(index, pd.Index(titles), labels)
+        splitter = _Splitter(index, pd.Index(titles), labels, excluded)
         step = min(_BATCH_COLUMNS, max(1, _BATCH_CELLS // max(1, n_rows)))
 
         def blocks() -> Iterator[Array]:
@@ -78,13 +86,20 @@ class _Splitter:
     """Sorts the columns of one table, which may come in several frames, into numbers and labels."""
 
     def __init__(
-        self, index: "pd.Index[Any]", titles: "pd.Index[Any]", labels: frozenset[str]
+        self,
+        index: "pd.Index[Any]",
+        titles: "pd.Index[Any]",
+        labels: frozenset[str],
+        excluded: Sequence[str],
     ) -> None:
-        self._index, self._titles = index, titles
+        self._index, self._titles, self._excluded = index, titles, excluded
         self._label_rows = _named(index, labels)
         self._data_rows = np.delete(np.arange(len(index)), self._label_rows)
         self._known = {*_named(titles, labels)}
-        self._known.update(j for j in edge_positions(len(titles)) if is_identifier(titles[j]))
+        edges = {j: titles[j] for j in edge_positions(len(titles))}
+        self._known.update(j for j, t in edges.items() if is_identifier(t) or is_chromosome(t))
+        if "IID" in (*edges.values(), *index.names):
+            self._known.update(j for j, title in edges.items() if title in PEDIGREE)
         self._rows = _side(index.delete(self._label_rows))
         self._kept: list[Ints] = [np.zeros(0, dtype=np.intp)]
         self._row_labels: list[Array] = []
@@ -97,6 +112,8 @@ class _Splitter:
         kinds = "iufb" if len(dtypes) > 1 and _mostly_flags(dtypes) else "iuf"
         kept = []
         for j, dtype in enumerate(dtypes):
+            if left + j == len(self._titles) - 1 and _is_spare(data.iloc[:, j]):
+                continue
             if left + j not in self._known and (
                 dtype.kind in kinds or self._holds_numbers(data.iloc[:, j])
             ):
@@ -128,15 +145,22 @@ class _Splitter:
         if is_real.all():
             return True
         is_label = np.array([_is_label(cell) for cell in cells], dtype=bool)
-        if is_label.all():
+        texts = [str(cell).strip() for cell in cells]
+        if is_label.all() or are_chromosomes({*texts}) or are_lists(texts):
             return False
         bad = int(is_label.argmax() if is_label.any() else is_real.argmin())
         row = self._index[self._data_rows[present[bad]]]
         raise InputError(
             f"Row {str(row)!r}, column {str(column.name)!r}: {cells[bad]!r:.40} is a "
             f"{type(cells[bad]).__name__}, not a real number. Convert the column with "
-            f"pandas.to_numeric or, if it is not data, pass {option('exclude', str(column.name))}."
+            "pandas.to_numeric or, if it is not data, pass "
+            f"{extended('exclude', [*self._excluded, str(column.name)])}."
         )
+
+
+def _is_spare(column: "pd.Series[Any]") -> bool:
+    """Tell the empty column that pandas makes of a delimiter at the end of every line."""
+    return bool(re.fullmatch(r"Unnamed: \d+", str(column.name))) and bool(column.isna().all())
 
 
 def _is_real(cell: object) -> bool:

@@ -10,10 +10,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from hdcov_dask.core.errors import WorkerError
+from hdcov_dask.core.errors import WorkerError, listing
 from hdcov_dask.core.types import Array, Floats, Ints
 from hdcov_dask.readers.tables.files import needing_room
 from hdcov_dask.readers.tables.names import is_identifier, unused_name
+
+_WINDOWS, _GLIMPSE_CELLS, _GLIMPSE_FEATURES = 8, 2**16, 1024
 
 EDGE = 12
 """Labels and totals are looked for, by name, among this many first and last rows or columns."""
@@ -48,6 +50,11 @@ class Side:
         if titles:
             self.title, self.names = titles[0], self.labels.pop(titles[0])
 
+    def remove(self, positions: Ints) -> None:
+        """Forget some rows or columns."""
+        self.names = None if self.names is None else np.delete(self.names, positions)
+        self.labels = {name: np.delete(own, positions) for name, own in self.labels.items()}
+
     def edges(self) -> list[str]:
         """Return the first and the last names."""
         if self.names is None:
@@ -62,7 +69,7 @@ class Grid:
     Attributes
     ----------
     format
-        The name of the file's format, if that says that the samples are columns.
+        The name of the file's format, if that says which side holds the samples.
     notes
         What the audit should say about the reading.
     """
@@ -72,6 +79,43 @@ class Grid:
     columns: Side
     format: str | None = None
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def sides(self) -> tuple[Side, Side]:
+        return self.rows, self.columns
+
+    def glimpse(self, axis: int) -> Floats:
+        """Return a row for each place along `axis`, with a few runs from all along the other."""
+        n, length = self.values.shape[axis], self.values.shape[1 - axis]
+        run = min(max(_GLIMPSE_CELLS // n, 64), _GLIMPSE_FEATURES) // _WINDOWS
+        if length <= run * _WINDOWS:
+            return self._block(axis, slice(None), slice(None))
+        starts = np.linspace(0, length - run, _WINDOWS).astype(int)
+        return np.hstack([self._block(axis, slice(None), slice(at, at + run)) for at in starts])
+
+    def line(self, axis: int, position: int) -> Floats:
+        """Return the numbers of one row or column."""
+        starts, own = range(0, self.values.shape[1 - axis], 2**12), slice(position, position + 1)
+        return np.concatenate([self._block(axis, own, slice(at, at + 2**12))[0] for at in starts])
+
+    def set_aside(self, axis: int, positions: Ints) -> None:
+        """Make labels of some rows or columns. Many, as one beside each sample, are left out."""
+        side, other = self.sides[axis], self.sides[1 - axis]
+        titles = [] if side.names is None else [*map(str, side.names[positions])]
+        if len(titles) <= EDGE and len({*titles}) == len(titles):
+            for title, position in zip(titles, positions, strict=True):
+                other.add(title, self.line(axis, position))
+        else:
+            self.notes.append(f"left out: {listing(dict.fromkeys(titles))}")
+        side.remove(positions)
+        if isinstance(self.values, Spool):
+            self.values.hide(axis, positions)
+        else:
+            self.values = np.delete(self.values, positions, axis)
+
+    def _block(self, axis: int, along: slice, across: slice) -> Floats:
+        block = self.values[across, along].T if axis else self.values[along, across]
+        return np.array(block, dtype=float)
 
 
 def edge_positions(size: int) -> list[int]:
@@ -99,7 +143,8 @@ class Spool:
         with needing_room():
             descriptor, name = tempfile.mkstemp(prefix="hdcov-table-", suffix=".f8")
         self._path, self._height, self._width, self._transposed = Path(name), 0, width, transposed
-        self._hidden: Ints = np.zeros(0, dtype=np.intp)
+        self._hidden: list[Ints] = [np.zeros(0, dtype=np.intp)] * 2
+        """The written rows and columns that are no part of the matrix, in rising order."""
         delete = weakref.finalize(self, self._path.unlink, missing_ok=True)
         try:
             with os.fdopen(descriptor, "wb", buffering=0) as file:
@@ -113,31 +158,40 @@ class Spool:
             delete()
             raise
 
-    def hide(self, columns: Ints) -> None:
-        """Leave these columns of the written rows, in rising order, out of the matrix."""
-        self._hidden = columns
+    def hide(self, axis: int, positions: Ints) -> None:
+        """Leave some rows or columns out of the matrix."""
+        axis ^= self._transposed
+        self._hidden[axis] = np.union1d(self._hidden[axis], self._written(axis, positions))
 
     @property
     def shape(self) -> tuple[int, int]:
-        height, width = self._height, self._width - len(self._hidden)
+        height, width = self._height - len(self._hidden[0]), self._width - len(self._hidden[1])
         return (width, height) if self._transposed else (height, width)
 
     def __getitem__(self, key: tuple[slice, slice]) -> Floats:
-        rows, columns = (range(n)[part] for part, n in zip(key, self.shape, strict=True))
-        if not (rows and columns):
-            return np.empty((len(rows), len(columns)))
-        if self._transposed:
-            rows, columns = columns, rows
-        ends = np.sort([columns[0], columns[-1]])
-        ends += np.searchsorted(self._hidden - np.arange(len(self._hidden)), ends, side="right")
-        block = self._read(rows, ends[0], ends[1] + 1)
-        if (inner := self._hidden[(ends[0] < self._hidden) & (self._hidden < ends[1])]).size:
-            block = np.delete(block, inner - ends[0], axis=1)
-        return block[:, :: columns.step].T if self._transposed else block[:, :: columns.step]
+        wanted = [range(n)[part] for part, n in zip(key, self.shape, strict=True)]
+        if not all(wanted):
+            return np.empty([*map(len, wanted)])
+        rows, columns = wanted[::-1] if self._transposed else wanted
+        spans = [
+            self._written(axis, np.sort([own[0], own[-1]])) + np.array([0, 1])
+            for axis, own in enumerate((rows, columns))
+        ]
+        block = self._read(range(*spans[0]), *spans[1])
+        for axis, (hidden, (start, stop)) in enumerate(zip(self._hidden, spans, strict=True)):
+            if (inner := hidden[(start < hidden) & (hidden < stop)]).size:
+                block = np.delete(block, inner - start, axis)
+        block = block[:: rows.step, :: columns.step]
+        return block.T if self._transposed else block
+
+    def _written(self, axis: int, positions: Ints) -> Ints:
+        """Return where positions of the matrix lie in the file."""
+        hidden = self._hidden[axis]
+        return positions + np.searchsorted(hidden - np.arange(len(hidden)), positions, side="right")
 
     def _read(self, rows: range, left: int, right: int) -> Floats:
         """Read a block. A memory map would count the whole file as this process's memory."""
-        is_one_run = rows.step == 1 and 2 * (right - left) >= self._width
+        is_one_run = 2 * (right - left) >= self._width
         block = np.empty((len(rows), self._width if is_one_run else right - left))
         try:
             with self._path.open("rb") as file:

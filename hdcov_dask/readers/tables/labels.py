@@ -1,12 +1,16 @@
 """Files that describe the samples: their names and group labels, or a whole sample sheet."""
 
+import os
 from collections.abc import Hashable, Mapping
 from itertools import dropwhile
+from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 from hdcov_dask.core.errors import InputError, listing
-from hdcov_dask.core.options import TableOptions
+from hdcov_dask.core.options import Sheet, TableOptions
+from hdcov_dask.core.samples import label_text
 from hdcov_dask.core.storage import StrPath
 from hdcov_dask.readers.tables.files import is_parquet, open_table, peel, read_content
 from hdcov_dask.readers.tables.frames import parquet_frame
@@ -34,6 +38,35 @@ def read_labels(path: StrPath) -> Mapping[str, Hashable]:
                     f"it {labels[name]!r}: keep one."
                 )
         return labels
+
+
+def sheet_table(sheet: Sheet) -> pd.DataFrame:
+    """Return a sample sheet, in whichever form it is given, with distinct titles of text."""
+    if isinstance(sheet, str | os.PathLike):
+        table = read_sheet(sheet)
+    elif isinstance(sheet, pd.DataFrame | pd.Series):
+        table = pd.DataFrame(sheet)
+    elif isinstance(sheet, Mapping):
+        try:
+            table = pd.DataFrame({title: _column(own) for title, own in sheet.items()})
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                f"The columns of design make no table ({error}): give each one value a sample."
+            ) from None
+    else:
+        raise InputError(
+            "design must be a sample sheet: a DataFrame, a mapping of columns, or a file. Got a "
+            f"{type(sheet).__name__}; labels alone can be passed as groups."
+        )
+    table = table.set_axis([*map(label_text, table.columns)], axis=1)
+    if (twice := table.columns[table.columns.duplicated()]).size:
+        raise InputError(f"The sheet has two columns titled {listing(twice)}: rename one.")
+    return table
+
+
+def _column(values: Any) -> Any:
+    """Keep the names that a DataArray has for its values."""
+    return values.to_series() if isinstance(values, xr.DataArray) else values
 
 
 def read_sheet(path: StrPath) -> pd.DataFrame:
@@ -112,6 +145,8 @@ def _columns(header: list[str], lines: _Lines) -> tuple[int, int]:
             return name_column, narrowed[0]
     if not others:
         raise InputError(f"There is one column in it. {_FORM}.")
+    if not any(header) and all(columns[j].count(columns[j][0]) == 1 for j in filled):
+        header = [column[0] for column in columns.values()]  # titles of no known kind
     raise InputError(
         f"The labels may be in any of the columns {listing(header[j] or j + 1 for j in others)}: "
         "give the right one the title 'group', or pass the file as design (--design) and that "

@@ -1,9 +1,12 @@
 """What the text of a cell says: a number, a missing value, or a name that tells its role."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+
+import numpy as np
 
 from hdcov_dask.core.options import TableOptions
+from hdcov_dask.core.types import Array, Ints
 
 _NUMBER_LIKE = re.compile(
     r"(?!\d\d?\.\d\d?\.\d{4}$)"  # not a date
@@ -12,17 +15,53 @@ _NUMBER_LIKE = re.compile(
     r"\s*[%)\u20ac]?"
 )
 _IDENTIFIER = re.compile(
-    r"(\w+ )*(id|name|symbol)s?|id ref|unnamed 0|index level \d|index|rownames"
+    r"(\w+ )*(id|name|symbol)s?|id ref|unnamed 0|index level \d|index|rownames|iid"
     r"|(entrez|ncbi)? ?(entrez|sample|subject|patient|individual|gene|probe|probeset|feature)s?"
     r" ?(id|name|no|number|symbol)?"
 )
 _SAMPLE = re.compile(r"(sample|subject|patient|individual)s? ?(id|name|no|number)?")
 _GROUPING = re.compile(r"(group|label|class|condition|batch|treatment)s?")
-_TOTAL = re.compile(
-    r"(grand )?totals?|sum|summe|gesamt|mean|average|median"
-    r"|(n )?(no ?feature|ambiguous|unmapped|multimapping)"  # the tallies of HTSeq and STAR
-    r"|too low aqual|not aligned|alignment not unique"
+_TOTAL = re.compile(r"(grand )?totals?|sum|summe|gesamt|mean|average|median|ambiguous|unmapped")
+_TALLY = re.compile(  # of STAR, HTSeq, DEXSeq and featureCounts. R puts an X before an underscore
+    r"(N_|X?_+)(unmapped|multimapping|no_?feature|ambiguous\w*|empty|lowaqual|notaligned)"
+    r"|(X?_+)?(no_feature|too_low_aqual|not_aligned|alignment_not_unique)|Unassigned_\w+",
+    re.IGNORECASE,
 )
+_TALLY_LIKE = re.compile(
+    r"X?_\D*|N_\D*|(un(assigned|mapped|aligned|classified)|not?[ _]|too_|total|sum\b)\D*"
+    r"|grand total|ambiguous|alignment_not_unique",
+    re.IGNORECASE,
+)
+_TALLY_STARTS = ("x_", "n_", "un", "no", "to", "su", "gr", "am", "al")
+_CHROMOSOME = re.compile(r"(chr|chrom|chromosome|contig|scaffold)( name)?|seqnames?")
+_QUANTITY = (
+    r"chr|chrom|chromosome|start|end|stop|pos|position|strand|c m|length|len|width|gc|exons"
+    r"|m z|mz|mzmed|mzmin|mzmax|rt|rtmed|rtmin|rtmax|retention|mass|mol weight|mw|charge|ccs"
+    r"|sequences|peptides|psms|proteins|coverage|score|npeaks|fdr|pep|log2? ?fc|basemean"
+)
+_QUALIFIER = (
+    r"row|n|no|num|number|of|average|calc|gene|transcript|exon|protein|sequence|effective|unique"
+    r"|razor|proteotypic|precursor|time|min|kda|bp|percent|content|all"
+)
+# A title has no other words, since "ER pos" and "RT 4h" are samples. A p-value may name its sample.
+_ANNOTATION = re.compile(
+    rf"(({_QUALIFIER}) )*({_QUANTITY})( ({_QUALIFIER}|{_QUANTITY}))*"
+    r"|(.* )?([pq] ?val(ue)?s?|padj)( .*)?"
+)
+_MEASURE = re.compile(
+    r"\b(intensity|lfq|ibaq|abundances?|area|height|counts?|reads|tpm|[fr]pkm|cpm|signal|beta"
+    r"|raw|norm|normali[sz]ed|scaled|log2|peptides|coverage|p ?val(ue)?|sd|stderr|stdev)\b"
+)
+_CONDITION = re.compile(
+    r"\b(pre|post|before|after|baseline|treated|untreated|treatment|control|ctrl|case|tumou?r"
+    r"|normal|left|right|wt|ko|rep|replicate|run|day|week|visit|[a-z])\b"
+)
+_LETTERED_CHROMOSOMES = frozenset({"X", "Y", "XY", "M", "MT", "Mt", "W", "Z", "Un"})
+_LIST = re.compile(r"[\d.]+(\s*[;|]\s*[\d.]+)+;?|(?!\d{1,3}(,\d{3})+$)\d+(,\d+){2,},?")
+
+PEDIGREE = ("FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE")
+"""The columns that PLINK writes before the dosages."""
+
 _LOCUS = re.compile(r"(gene |effective )?(chr|chrom|chromosome|start|end|pos|position|length)")
 
 MISSING_LABELS = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan"})
@@ -72,6 +111,89 @@ def is_total(name: object) -> bool:
 def is_locus(name: object) -> bool:
     """Tell whether a column so named gives a gene's place or length."""
     return _LOCUS.fullmatch(_words(name)) is not None
+
+
+def is_annotation(name: object) -> bool:
+    """Tell whether a title may be that of numbers which describe the features.
+
+    >>> [is_annotation(name) for name in ("row m/z", "N.Sequences", "Detection Pval", "S1")]
+    [True, True, True, False]
+    """
+    return _ANNOTATION.fullmatch(_words(name)) is not None
+
+
+def is_chromosome(name: object) -> bool:
+    """Tell whether a column so named holds chromosomes, which are labels though most are digits."""
+    return _CHROMOSOME.fullmatch(_words(name)) is not None
+
+
+def are_chromosomes(cells: Collection[str]) -> bool:
+    """Tell whether these distinct cells are several small numbers, and X, Y or the like."""
+    numbers = {cell for cell in cells if re.fullmatch(r"[1-9]\d?", cell)}
+    letters = {*cells} - numbers - MISSING_LABELS
+    return len(numbers) > 4 and bool(letters) and letters <= _LETTERED_CHROMOSOMES
+
+
+def are_lists(cells: Sequence[str]) -> bool:
+    """Tell whether a column holds lists such as 12;7;30, of which some may be one number."""
+    return sum(_LIST.fullmatch(cell) is not None for cell in cells) >= max(2, len(cells) / 10)
+
+
+def possible_tallies(names: Array) -> Ints:
+    """Return the positions of names that may be those of tallies or totals, however many."""
+    starts = [own for s in _TALLY_STARTS for own in (s, s.upper(), s.title())]
+    found = []
+    for left in range(0, len(names) if names.dtype.kind in "OTU" else 0, 2**16):
+        own = names[left : left + 2**16].astype("U2")
+        near = left + np.flatnonzero(np.isin(own, starts) | (own.astype("U1") == "_"))
+        found += [at for at in near if _TALLY_LIKE.fullmatch(str(names[at]))]
+    return np.array(found, dtype=np.intp)
+
+
+def is_tally(name: str) -> bool:
+    """Tell whether a program that counts reads gives this name to those that it could not place."""
+    return _TALLY.fullmatch(name) is not None
+
+
+def is_kin_tally(name: str) -> bool:
+    """Tell whether a name is a tally's, given that the table has some."""
+    return name.startswith(("_", "X_")) or name == "ambiguous"
+
+
+def are_measures(affixes: Sequence[str]) -> bool:
+    """Tell whether these parts of titles name different measures, as "LFQ" and "iBAQ" do."""
+    return len({frozenset(m[0] for m in _MEASURE.finditer(_words(a))) for a in affixes}) > 1
+
+
+def are_conditions(affixes: Sequence[str]) -> bool:
+    """Tell whether these parts of titles name the arms of a study, as "pre" and "post" do."""
+    words = [{*_words(re.sub(r"\d+", " ", affix)).split()} for affix in affixes]
+    return _CONDITION.search(" ".join(set.union(*words) - set.intersection(*words))) is not None
+
+
+def keyword(name: str, value: str | Sequence[object]) -> str:
+    """Spell an option that takes names, for Python and for the command line.
+
+    >>> print(keyword("drop_samples", ["m/z", "RT"]))
+    drop_samples=['m/z', 'RT'] (--drop-samples 'm/z' --drop-samples 'RT')
+    """
+    return f"{name}={value!r} ({_flags(name, [value] if isinstance(value, str) else value)})"
+
+
+def excluding(titles: Sequence[str], options: TableOptions) -> str:
+    """Spell the option that excludes these too."""
+    return extended("exclude", [*options.exclude, *titles])
+
+
+def extended(name: str, texts: Sequence[str]) -> str:
+    """Spell an option of tables that takes one text or several."""
+    texts = [*dict.fromkeys(texts)]
+    return f"table_options={ {name: texts if texts[1:] else texts[0]} } ({_flags(name, texts)})"
+
+
+def _flags(name: str, values: Sequence[object]) -> str:
+    quoted = (str(value).replace("'", "'\\''").replace("\n", "\\n") for value in values)
+    return " ".join(f"--{name.replace('_', '-')} '{text}'" for text in quoted)
 
 
 def stem(name: str) -> str:

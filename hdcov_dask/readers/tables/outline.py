@@ -13,7 +13,15 @@ from hdcov_dask.core.errors import InputError, listing
 from hdcov_dask.core.options import TableOptions, option
 from hdcov_dask.readers.tables.files import GLANCE, SEP, Block, Row, peel, single_rows
 from hdcov_dask.readers.tables.grid import edge_positions, is_counting
-from hdcov_dask.readers.tables.names import is_identifier, is_number_like, missing_spellings, stem
+from hdcov_dask.readers.tables.names import (
+    PEDIGREE,
+    are_lists,
+    is_chromosome,
+    is_identifier,
+    is_number_like,
+    missing_spellings,
+    stem,
+)
 
 _HEAD_ROWS, _HEAD_CELLS, _LEAST_ROWS = 200, 2**18, 6
 
@@ -56,6 +64,8 @@ def find_outline(
             return _gct(row, rows), rest
         if row.glance[0].lower().startswith(("!series_", "!sample_")):
             return _series_matrix(chain([row], rows)), _until_table_end(rest)
+        if tuple(row.glance[: len(PEDIGREE)]) == PEDIGREE:
+            return Outline(row.line, row.width, row.text, 1, {0, 2, 3, 4, 5}), rest
         first.append(row)
         if row.extent > 1 and not row.is_comment():
             break
@@ -205,8 +215,11 @@ class _Head:
         full = [row for row in rows if row.width == self._width]
         columns = list(zip(*(row.glance for row in full), strict=True))
         self._first = next((j for j, column in enumerate(columns) if any(column)), 0)
+        self._lists = {j for j, column in enumerate(columns) if are_lists(column)}
         self._numeric = [
-            j for j, column in enumerate(columns) if j > self._first and self._is_numeric(column)
+            j
+            for j, column in enumerate(columns)
+            if j > self._first and j not in self._lists and self._is_numeric(column)
         ]
         if not self._numeric:
             row = rows[min(1, len(rows) - 1)]
@@ -231,6 +244,7 @@ class _Head:
             width=self._width,
             header=None if header is None else self._aligned(header),
             name_column=self._first if self._has_row_names(header, body) else None,
+            label_columns=self._lists,
             label_rows=[
                 (self._glance(row)[self._first] or f"line {row.line}", self._aligned(row))
                 for row in heading
@@ -290,7 +304,7 @@ class _Head:
         titles = [] if header is None else self._glance(header)[self._first : self._first + 2]
         if self._options.row_names is not None:
             return self._options.row_names
-        if titles and titles[0] in self._labels:
+        if titles and (titles[0] in self._labels or is_chromosome(titles[0])):
             return False
         full = [row.glance for row in body if row.width == self._width]
         column = [cells[self._first] for cells in full if cells[self._first] not in self._missing]

@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 from hdcov_dask.core.errors import InputError
-from hdcov_dask.core.options import TableOptions
-from hdcov_dask.readers.tables import frames, read_frame
+from hdcov_dask.readers.tables import frames
 from tests.tables import (
     GENES,
     GROUPS,
@@ -143,20 +142,20 @@ def test_a_frame_has_samples_as_rows_and_keeps_its_labels():
         "age": range(8),
     }
     table = frame().iloc[:, :3].assign(**labels)
-    found = read_frame(table, sample_dim=None, groups="dose", options=TableOptions(exclude="age"))
+    found = read(table, groups="dose", exclude="age")
     np.testing.assert_array_equal(matrix(found), VALUES[:, :3])
     assert set(found.data.coords) == {"sample", "feature", *labels}
 
 
 def test_frames_of_other_types():
     transposed = frame().assign(group=GROUPS).T
-    found = read_frame(transposed, sample_dim="columns", groups="group")
+    found = read(transposed, sample_dim="columns", groups="group")
     assert_is_the_matrix(found)
     assert list(found.data["group"].values) == GROUPS
-    flags = read_frame(frame() > 6, sample_dim=None, groups=None)
+    flags = read(frame() > 6)
     np.testing.assert_array_equal(matrix(flags), VALUES > 6)
     indexed = frame().set_index(pd.Index(GROUPS, name="group"), append=True)
-    assert list(read_frame(indexed, sample_dim=0, groups="group").data["group"].values) == GROUPS
+    assert list(read(indexed, sample_dim=0, groups="group").data["group"].values) == GROUPS
 
 
 @pytest.mark.parametrize(
@@ -169,7 +168,7 @@ def test_frames_of_other_types():
 )
 def test_a_frame_with_a_column_of_doubtful_numbers_is_refused(column, message):
     with pytest.raises(InputError, match=message):
-        read_frame(frame().assign(gene2=column), sample_dim=None, groups=None)
+        read(frame().assign(gene2=column))
 
 
 def test_every_reference_table_holds_one_matrix(reference):

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import warnings
 
 import fsspec
 import numpy as np
@@ -49,6 +50,7 @@ SAME = {
     "numeric feature names": frame().set_axis(range(500, 512), axis=1).to_csv(),
     "Entrez identifiers": tall().set_axis(range(70, 10, -5)).rename_axis("GeneID").to_csv(),
     "second identifier": tall().assign(Entrez_Gene_Id=range(12)).to_csv(sep="\t"),
+    "gene lengths": tall().assign(Length=900).to_csv(),
     "line break in a name": tall().rename({"gene2": "two\nlines"}).to_csv(),
     "no header": BODY,
     "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
@@ -92,7 +94,11 @@ SETTLED = {
         r"\{'exclude': 'Total'\} \(--exclude 'Total'\)",
         {"exclude": "Total"},
     ),
-    "gene lengths": (tall().assign(Length=900).to_csv(), "'Length'", {"exclude": ["Length"]}),
+    "loci that could be samples": (
+        tall().assign(Start=VALUES[0], End=VALUES[1]).to_csv(),
+        "--exclude 'Start' --exclude 'End'",
+        {"exclude": ["Start", "End"]},
+    ),
     "mixed annotation": (
         tall().assign(band=[1] * 11 + ["X"]).to_csv(),
         r"Line 13, column 10 \('band'\): 'X'.*--exclude 'band'",
@@ -258,7 +264,8 @@ def test_numbers_are_rounded_as_float_rounds_them(tmp_path, decimal):
     ]
     cells += ["1.7976931348623158e308", "-0", "+1.", ".5", "1E+3"]
     rows = [";".join([f"r{i}", *cells[10 * i : 10 * i + 10]]) for i in range(60)]
-    found = read(write(tmp_path, "\n".join(rows).replace(".", decimal)), sample_dim="rows")
+    with warnings.catch_warnings(action="ignore", category=AssumptionWarning):  # of unlike rows
+        found = read(write(tmp_path, "\n".join(rows).replace(".", decimal)), sample_dim="rows")
     assert matrix(found).tobytes() == np.array([*map(float, cells)]).tobytes()
 
 
