@@ -14,7 +14,7 @@ from hdcov_dask.core.identity import combined
 from hdcov_dask.core.options import ReadOptions
 from hdcov_dask.core.samples import label_text, take_samples
 from hdcov_dask.core.types import Array, Ints
-from hdcov_dask.matrix.boxes import Box, middle, size_of, whole
+from hdcov_dask.matrix.boxes import Box, middle, shape_of, size_of, whole
 from hdcov_dask.matrix.decoding import Decoding, decode
 from hdcov_dask.matrix.sources import Read, Source, dense, is_sparse
 
@@ -42,6 +42,14 @@ class Layout:
         n_samples = math.prod(self.shape[axis] for axis in self.sample_axes)
         arranged = block.transpose(*known, *others)
         return arranged.reshape(n_samples, -1, *(self.shape[axis] for axis in others))
+
+    def decoded_dtype(self, stored: np.dtype[Any]) -> np.dtype[Any]:
+        """Return a type that holds whatever decoding makes of the stored one."""
+        if not self.decoding:
+            return stored.newbyteorder("=")
+        one_feature = shape_of(self.stored_box(whole([1] * len(self.feature_axes))))
+        decoded = decode(self.as_matrix(np.zeros(one_feature, stored)), self.decoding)
+        return np.promote_types(decoded.dtype, np.float32)  # with room for NaN
 
     @property
     def n_samples(self) -> int:

@@ -4,25 +4,29 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import reduce
 
-from hdcov_dask.core.errors import InputError
-from hdcov_dask.core.samples import has_names, join_samples, look_up, numbered_samples
-from hdcov_dask.matrix import Field, Matrix
-from hdcov_dask.matrix.features import first_difference
+import pandas as pd
+
+from hdcov_dask.core.errors import InputError, listing
+from hdcov_dask.core.samples import differing, has_names, join_samples, look_up, numbered_samples
+from hdcov_dask.core.types import Array, Ints
+from hdcov_dask.matrix import Field, Layout, Matrix
+from hdcov_dask.matrix.features import LONGEST_LOADED, first_difference
 from hdcov_dask.matrix.orientation import check_count_of_samples
 
 _SAME_FEATURES = "Both must have the same features in the same order: align them first."
 
 
-def side_by_side(matrices: Sequence[Matrix]) -> Matrix:
-    """Take the features of all as one set. Samples that have names are matched by them."""
+def side_by_side(matrices: Sequence[Matrix], otherwise: str) -> Matrix:
+    """Take the features of all as one set. Samples that have names are matched by them.
+
+    `otherwise` is the advice for parts whose samples differ.
+    """
     matrices = [_in_order_of(matrices[0], matrix) for matrix in matrices]
     fields = tuple(field for matrix in matrices for field in matrix.fields)
     try:
         samples = reduce(join_samples, (matrix.samples for matrix in matrices))
     except InputError as error:
-        raise InputError(
-            f"{error} If the files split the samples, as by year, join them with xr.open_mfdataset."
-        ) from None
+        raise InputError(f"{error} {otherwise}") from None
     return replace(matrices[0], fields=fields, samples=samples)
 
 
@@ -51,22 +55,50 @@ def _in_order_of(first: Matrix, matrix: Matrix) -> Matrix:
 
 
 def _stacked_field(upper: Field, lower: Field) -> Field:
+    try:
+        layouts = matched(upper, lower)
+    except InputError as error:
+        raise InputError(f"{error} {_SAME_FEATURES}") from None
+    return replace(upper, sources=upper.sources + lower.sources, layouts=upper.layouts + layouts)
+
+
+def matched(upper: Field, lower: Field) -> tuple[Layout, ...]:
+    """Return the layouts by which one field gives the features of another, or say what differs."""
     # Dimensions of one name belong together, and the others pair up in their order.
     spare = iter(dim for dim in lower.dims if dim not in upper.dims)
     partners = {dim: dim if dim in lower.dims else next(spare, None) for dim in upper.dims}
     if len(upper.dims) != len(lower.dims) or any(
         upper.sizes[ours] != lower.sizes[theirs] for ours, theirs in partners.items()
     ):
-        raise InputError(
-            f"The features do not match: {upper.sizes} against {lower.sizes}. {_SAME_FEATURES}"
-        )
+        raise InputError(f"The features do not match: {upper.sizes} against {lower.sizes}.")
     _check_labels(upper, lower, partners)
     order = [lower.dims.index(dim) for dim in partners.values()]
-    layouts = tuple(
+    return tuple(
         replace(layout, feature_axes=tuple(layout.feature_axes[at] for at in order))
         for layout in lower.layouts
     )
-    return replace(upper, sources=upper.sources + lower.sources, layouts=upper.layouts + layouts)
+
+
+def matched_by_label(upper: Field, lower: Field) -> tuple[Layout, Ints | None]:
+    """Return the same for one array, with the place of each feature if a list has another order."""
+    wanted, given = (_names(field) for field in (upper, lower))
+    if wanted is None or given is None:
+        return matched(upper, lower)[0], None
+    order = None
+    if len(wanted) != len(given) or differing(wanted, given).any():
+        for ours, theirs, whose in ((wanted, given, "first"), (given, wanted, "second")):
+            if len(alone := pd.Index(ours.tolist()).difference(theirs.tolist(), sort=False)):
+                raise InputError(f"Only the {whose} has the features {listing(alone, 3)}.")
+        if len(wanted) == len(given) and (order := look_up(wanted, given)) is not None:
+            lower = replace(lower, context=lower.context.isel({lower.dims[0]: order}))
+    return matched(upper, lower)[0], order
+
+
+def _names(field: Field) -> Array | None:
+    """Return the labels of features along one dimension, if they are few enough to load."""
+    if field.dims[1:] or field.dims[0] not in field.context.coords or field.size > LONGEST_LOADED:
+        return None
+    return field.context.variables[field.dims[0]].to_numpy()
 
 
 def _check_labels(upper: Field, lower: Field, partners: dict[Hashable, Hashable]) -> None:
@@ -79,11 +111,9 @@ def _check_labels(upper: Field, lower: Field, partners: dict[Hashable, Hashable]
         else:
             pairs |= {name: name for name in left if name in right and ours in left[name].dims}
     for one, other in pairs.items():
-        first, second = left[one].variable, right[other].variable
+        first, second = upper.context.variables[one], lower.context.variables[other]
         dims = [partners[dim] for dim in first.dims]
         if set(dims) != set(second.dims):
-            raise InputError(f"{one!r} lies along other dimensions in each. {_SAME_FEATURES}")
+            raise InputError(f"{one!r} lies along other dimensions in each.")
         if difference := first_difference(first, second.transpose(*dims)):
-            raise InputError(
-                f"The features do not match in {one!r}: {difference}. {_SAME_FEATURES}"
-            )
+            raise InputError(f"The features do not match in {one!r}: {difference}.")

@@ -21,6 +21,9 @@ MAX_SAMPLES = 20_000
 """An N x N matrix is then 3.2 GB, and the pass holds four."""
 
 USUAL_NAMES = ("sample", "samples", "obs", "member", "time")
+FILE = "file"
+"""As a `sample_dim`, what runs over the files of a list or glob."""
+BY_FILE = f"sample_dim={FILE!r} (--sample-dim {FILE})"
 _SIDES = {"rows": 0, "columns": 1}
 TURN_IT = "If the matrix is the wrong way round, set sample_dim (--sample-dim)."
 
@@ -155,10 +158,10 @@ def orient(dims: Sequence[Hashable], sample_dim: SampleDim, *, labelled: bool) -
     if len(dims) < 2:
         raise InputError(
             f"The data must have samples and features, so at least 2 dimensions, but has "
-            f"{len(dims)}: pass a matrix with one row a sample."
+            f"{len(dims)}: pass a matrix with one row a sample, or a file for each with {BY_FILE}."
         )
 
-    def spelled(chosen: Sequence[Hashable]) -> str:
+    def told(chosen: Sequence[Hashable]) -> str:
         return listing(chosen) if labelled else f"axis {', '.join(map(str, chosen))}"
 
     if sample_dim is not None:
@@ -168,16 +171,26 @@ def orient(dims: Sequence[Hashable], sample_dim: SampleDim, *, labelled: bool) -
                 f"sample_dim={sample_dim!r} must name some of the dimensions {listing(dims)}, "
                 "each once, and leave at least one for the features."
             )
-        return Orientation(chosen, f"samples along {spelled(chosen)}, as given")
+        return Orientation(chosen, f"samples along {told(chosen)}, as given")
     named = tuple(dim for dim in dims if dim in USUAL_NAMES)
     if len(named) == 1:
-        return Orientation(named, f"samples along {spelled(named)}, by its name")
+        return Orientation(named, f"samples along {told(named)}, by its name")
     if not named and (len(dims) == 2 or not labelled):
-        return Orientation((dims[0],), f"samples along {spelled(dims[:1])}, by default", True)
+        return Orientation((dims[0],), f"samples along {told(dims[:1])}, by default", True)
     raise InputError(
         f"Cannot tell which of the dimensions {listing(dims)} are the samples: name one or "
-        "several with sample_dim (--sample-dim)."
+        f"several with sample_dim (--sample-dim), which is {FILE!r} if each file is one sample."
     )
+
+
+def spelled(*dims: Hashable) -> str:
+    """Spell `sample_dim` for a message, for Python and for the command line.
+
+    >>> spelled("file", 0)
+    "sample_dim=['file', 0] (--sample-dim file --sample-dim 0)"
+    """
+    flags = " ".join(f"--sample-dim {dim}" for dim in dims)
+    return f"sample_dim={[*dims] if len(dims) != 1 else dims[0]!r} ({flags})"
 
 
 def is_positional(sample_dim: SampleDim) -> bool:

@@ -3,7 +3,7 @@
 import math
 import os
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import reduce
 from pathlib import Path
@@ -16,21 +16,25 @@ import xarray as xr
 from hdcov_dask.core.design import MIN_SAMPLES
 from hdcov_dask.core.errors import InputError
 from hdcov_dask.core.labels import chosen_samples, of_kept_samples
-from hdcov_dask.core.options import Data, ReadOptions, SampleDim, as_tuple
+from hdcov_dask.core.options import Data, ReadOptions, SampleDim
+from hdcov_dask.core.options import as_tuple as as_tuple
 from hdcov_dask.core.samples import label_text, labelled_samples
 from hdcov_dask.core.secrets import secrets_hidden
 from hdcov_dask.matrix import Field, Matrix
-from hdcov_dask.matrix.joining import side_by_side, stacked
+from hdcov_dask.matrix.joining import side_by_side as side_by_side
+from hdcov_dask.matrix.joining import stacked
 from hdcov_dask.matrix.orientation import (
     TURN_IT,
     Labelled,
     Orientation,
     is_positional,
-    to_matrix,
 )
+from hdcov_dask.matrix.orientation import to_matrix as to_matrix
+from hdcov_dask.matrix.stacks import closed_after
 from hdcov_dask.readers import annotated, arrays, datasets, netcdf, tables, zarr_stores
 from hdcov_dask.readers.factors import with_factors
 from hdcov_dask.readers.netcdf3 import check_length
+from hdcov_dask.readers.parts import Known, joined
 from hdcov_dask.readers.places import expand, failure_named, is_url, name_of
 from hdcov_dask.readers.sheets import with_sheet
 from hdcov_dask.summary import Summary, is_saved_summary
@@ -80,15 +84,13 @@ def open_alike(data: Data, old: Matrix, sample_dim: SampleDim) -> Matrix:
         variable=[*map(str, names)] if has_names else options.variable,
         groups=options.groups if isinstance(options.groups, str) else None,
     )
+
+    def orient(array: Labelled, at: int) -> Orientation:
+        field = old.fields[min(at, len(old.fields) - 1)]  # should they be more, `stacked` says so
+        return (sample_dim is None and _beside(array, field)) or array.orient(alike.sample_dim)
+
     with secrets_hidden(data, options.storage_options):
-        found = _open(_parts(data, alike), alike)
-        # Should their numbers differ, `stacked` says so.
-        fields = [*old.fields, *old.fields[-1:] * len(found)]
-        orientations = [
-            (sample_dim is None and _beside(array, field)) or array.orient(alike.sample_dim)
-            for array, field in zip(found, fields, strict=False)
-        ]
-        return _joined(found, orientations, least_samples=1)
+        return _checked(joined(_parts(data, alike), alike, _open_part, Known(old.fields, orient)))
 
 
 def is_data(candidate: object) -> bool:
@@ -109,21 +111,14 @@ def _of_parts(data: Data, options: ReadOptions) -> Matrix:
     parts = _parts(data, options)
     if options.table_options and not any(map(tables.recognises, parts)):
         raise InputError("Table options were given, but the data is not a table: leave them out.")
-    found = _open(parts, options)
-    if options.variable is not None and {a.name for a in found} != {*as_tuple(options.variable)}:
-        raise InputError(
-            f"variable={options.variable!r} was given, but the data is a single array: "
-            "leave it out."
-        )
-    first = found[0].orient(options.sample_dim)
+    matrix = joined(parts, options, _open_part)
     shapes = {getattr(part, "shape", None) for part in parts}
-    if first.guessed and len(parts) >= MIN_SAMPLES and len(shapes) == 1 and None not in shapes:
+    if matrix.guessed and len(parts) >= MIN_SAMPLES and len(shapes) == 1 and None not in shapes:
         raise InputError(
             f"These {len(parts)} arrays could each be a sample, or each a part of the features. "
             "Stack samples with np.stack or xr.concat; for parts, set sample_dim."
         )
-    orientations = [first if a.follows(first) else a.orient(options.sample_dim) for a in found]
-    return _joined(found, orientations, MIN_SAMPLES)
+    return _checked(matrix)
 
 
 def _of_groups(data: dict[Hashable, Data], options: ReadOptions) -> Matrix:
@@ -147,7 +142,7 @@ def _of_groups(data: dict[Hashable, Data], options: ReadOptions) -> Matrix:
 
 
 def _parts(data: Any, options: ReadOptions) -> list[Any]:
-    """Return the objects, paths and URLs that split the features, with globs expanded."""
+    """Return the objects, paths and URLs that split the data, with globs expanded."""
     if isinstance(data, str | os.PathLike):
         return expand(os.fspath(data), options.storage_options or {})
     if not isinstance(data, list | tuple):
@@ -178,15 +173,8 @@ def _reader_of(thing: Data) -> Reader | None:
     return next((reader for reader in READERS.values() if reader.recognises(thing)), None)
 
 
-def _open(parts: Sequence[Any], options: ReadOptions) -> list[Labelled]:
-    found = [array for part in parts for array in _open_part(part, options)]
-    if options.missing_value is None:
-        return found
-    return [replace(a, decoding=(*a.decoding, ("mask", options.missing_value))) for a in found]
-
-
 def _open_file(place: Data, options: ReadOptions) -> list[Labelled]:
-    return _open(_parts(place, options), options)
+    return [array for part in _parts(place, options) for array in _open_part(part, options)]
 
 
 def _open_part(part: Any, options: ReadOptions) -> list[Labelled]:
@@ -206,8 +194,11 @@ def _open_part(part: Any, options: ReadOptions) -> list[Labelled]:
         found = reader.open_arrays(part, options)
     for file in {file for array in found for file in array.source.files}:
         check_length(file)  # also of those that xarray has opened
-    with failure_named(part):
-        return [*map(datasets.without_stale_range, found)]
+    with failure_named(part), closed_after(*(array.source.close for array in found)):
+        found = [*map(datasets.without_stale_range, found)]
+    if options.missing_value is None:
+        return found
+    return [replace(a, decoding=(*a.decoding, ("mask", options.missing_value))) for a in found]
 
 
 def _beside(array: Labelled, field: Field) -> Orientation | None:
@@ -222,11 +213,7 @@ def _beside(array: Labelled, field: Field) -> Orientation | None:
     return Orientation(others, "samples along what is no dimension of the features")
 
 
-def _joined(
-    found: Sequence[Labelled], orientations: Sequence[Orientation], least_samples: int
-) -> Matrix:
-    pairs = zip(found, orientations, strict=True)
-    matrix = side_by_side([to_matrix(*pair, least_samples) for pair in pairs])
+def _checked(matrix: Matrix) -> Matrix:
     if not all(field.size for field in matrix.fields):
         raise InputError("An array of the data has no features: check how it was selected.")
     if matrix.n_features < 2:

@@ -19,7 +19,7 @@ from hdcov_dask.matrix.decoding import (
     cf_unpacking,
     has_stale_range,
 )
-from hdcov_dask.matrix.orientation import USUAL_NAMES, Labelled, check_dtype
+from hdcov_dask.matrix.orientation import FILE, USUAL_NAMES, Labelled, check_dtype
 
 _REFERRING_KEYS = ("bounds", "climatology", "grid_mapping", "cell_measures", "ancillary_variables")
 _SCALING = frozenset({"scale_factor", "add_offset"})
@@ -120,8 +120,9 @@ def choose(
         return tuple(candidates)
     if not candidates and variable is None:
         raise InputError(
-            "No variable holds numbers over both samples and features. Check sample_dim; the "
-            f"variables are: {listing(available) or 'none'}."
+            "No variable holds numbers over both samples and features. Check sample_dim, which is "
+            f"{FILE!r} if each file is one sample; the variables are: "
+            f"{listing(available) or 'none'}."
         )
     if variable is None:
         raise InputError(
@@ -150,11 +151,12 @@ def _candidates(dataset: xr.Dataset, sample_dim: SampleDim) -> list[Hashable]:
     }
     usual = dataset.sizes.keys() & set(USUAL_NAMES)
     given = dataset.sizes.keys() & set(as_tuple(sample_dim))
+    is_by_file = FILE in as_tuple(sample_dim) and FILE not in given
     needed = usual if sample_dim is None and len(usual) == 1 else given
     return [
         name
         for name, item in dataset.data_vars.items()
-        if item.ndim >= 2
+        if item.ndim >= (1 if is_by_file else 2)
         and item.dtype.kind in "biufc"
         and needed < set(item.dims)
         and name not in auxiliary

@@ -1,9 +1,10 @@
 """Paths, URLs and globs, and the errors of whatever opens them."""
 
 import glob
-from collections.abc import Iterator, Mapping
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import fsspec
@@ -11,6 +12,7 @@ from dask.utils import natural_sort_key
 from zarr.abc.store import Store
 
 from hdcov_dask.core.errors import InputError, MissingPackageError, import_extra
+from hdcov_dask.core.secrets import without_credentials
 
 
 def is_url(path: str) -> bool:
@@ -41,6 +43,25 @@ def expand(path: str, storage_options: Mapping[str, Any]) -> list[Path | str]:
     if not matches:
         raise InputError(f"Nothing matches the pattern {path}: check it.")
     return [own if is_url(own) else Path(own) for own in sorted(matches, key=natural_sort_key)]
+
+
+def short_names(places: Sequence[Path | str]) -> list[str]:
+    """Name each place by its file, less the endings that all have, or else by its folders.
+
+    >>> short_names([Path("a/S1.counts.txt"), Path("b/S2.counts.txt")])
+    ['S1', 'S2']
+    >>> short_names([Path("runs/S1/out/quant.tsv"), Path("runs/S2/out/quant.tsv")])
+    ['S1', 'S2']
+    """
+    plain = (without_credentials(p) if isinstance(p, str) else p.absolute() for p in places)
+    paths = [PurePath(str(p).partition("?")[0] if isinstance(p, str) else p) for p in plain]
+    while len({path.suffix for path in paths}) == 1 and paths[0].suffix:
+        paths = [path.with_suffix("") for path in paths]
+    if len({path.name for path in paths}) == len(paths):
+        return [path.name for path in paths]
+    levels = itertools.zip_longest(*(path.parts[::-1] for path in paths), fillvalue="")
+    telling = [level for level in levels if len({*level}) > 1] or [(*map(str, range(len(paths))),)]
+    return ["/".join(filter(None, own[::-1])) for own in zip(*telling, strict=True)]
 
 
 @contextmanager

@@ -25,7 +25,7 @@ from hdcov_dask.engine.schedule.local import Step
 from hdcov_dask.engine.schedule.run import progress_bar
 from hdcov_dask.engine.schedule.tasks import SlabPanels, in_turn
 from hdcov_dask.engine.summarize import preflight
-from hdcov_dask.matrix import Layout, Matrix
+from hdcov_dask.matrix import Matrix
 from hdcov_dask.matrix.boxes import (
     Box,
     Edges,
@@ -37,8 +37,6 @@ from hdcov_dask.matrix.boxes import (
     whole,
     widest,
 )
-from hdcov_dask.matrix.decoding import decode
-from hdcov_dask.matrix.sources import Source
 from hdcov_dask.readers import open_matrix
 from hdcov_dask.readers.labels import sample_labels
 from hdcov_dask.readers.tables import unused_name
@@ -100,7 +98,12 @@ def convert(
     # The copy is whole and has named dimensions, so these doubts cannot be raised later.
     for doubt in Audit(orientation="", n_absent_chunks=preflight(matrix)).warnings:
         warn(doubt)
-    dtypes = [np.result_type(*map(_decoded_dtype, f.sources, f.layouts)) for f in matrix.fields]
+    dtypes = [
+        np.result_type(
+            *(a.decoded_dtype(s.dtype) for s, a in zip(f.sources, f.layouts, strict=True))
+        )
+        for f in matrix.fields
+    ]
     job = Job(matrix, output_bytes=_COPIES * matrix.n_samples * max(d.itemsize for d in dtypes))
     plans = [
         _chunk_and_cuts(tiling, max(1, CHUNK_BYTES // (matrix.n_samples * dtype.itemsize)))
@@ -130,14 +133,6 @@ def convert(
             job.clean_up()
         zarr.consolidate_metadata(store)
     return matrix.orientation
-
-
-def _decoded_dtype(source: Source, layout: Layout) -> np.dtype[Any]:
-    if not layout.decoding:
-        return source.dtype.newbyteorder("=")
-    one_feature = shape_of(layout.stored_box(whole([1] * len(layout.feature_axes))))
-    decoded = decode(layout.as_matrix(np.zeros(one_feature, source.dtype)), layout.decoding)
-    return np.promote_types(decoded.dtype, np.float32)  # with room for NaN
 
 
 def _chunk_and_cuts(tiling: Tiling, features: int) -> tuple[list[int], list[Edges]]:
