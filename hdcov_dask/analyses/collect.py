@@ -4,18 +4,19 @@ The samples' labels come first, so that a design is refused before the data is r
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import Any
 
 from hdcov_dask.core.design import Design
-from hdcov_dask.core.errors import InputError
-from hdcov_dask.core.options import Data, Groups, ReadOptions, SampleDim, Sheet
+from hdcov_dask.core.errors import InputError, warn
+from hdcov_dask.core.options import Data, Groups, ReadOptions, SampleDim, Sheet, names_in
 from hdcov_dask.engine.compute.structures import Structure
 from hdcov_dask.engine.summarize import summarize_matrix
 from hdcov_dask.matrix import Matrix
 from hdcov_dask.readers import open_matrix
-from hdcov_dask.readers.labels import resolve_design
+from hdcov_dask.readers.labels import partition, resolve_design
 from hdcov_dask.readers.sheets import with_sheet
-from hdcov_dask.summary import Summary, is_saved_summary, load_summary
+from hdcov_dask.summary import Summary, is_saved_summary, judged_by, load_summary, relabelled
+from hdcov_dask.summary.audit import Audit
 
 
 def collect(
@@ -48,15 +49,24 @@ def open_data(data: Data, **options: object) -> Summary | Matrix:
         return open_matrix(data, checked)
     if checked.design is None:
         return data
-    labelled = replace(data, samples=with_sheet(data.samples, checked.design))
-    object.__setattr__(labelled, "_memo", data._memo)  # which knows no labels
-    return labelled
+    return relabelled(data, samples=with_sheet(data.samples, checked.design))
+
+
+def open_study(
+    data: Data, formula: str | None, strata: Groups, **options: Any
+) -> tuple[Summary | Matrix, Design | None]:
+    """Label the samples, and number their strata."""
+    names = ([] if formula is None else names_in(formula)) + [strata] * isinstance(strata, str)
+    # This keeps a table's columns of those names out of its features, and is never evaluated.
+    labels = " + ".join(f"`{name}`" for name in names) or None
+    opened = open_data(data, covariates=labels, **options)
+    return opened, None if strata is None else partition(strata, opened.samples, "strata")
 
 
 def summary_of(
     opened: Summary | Matrix, design: Design, structures: Sequence[Structure] | None = None
 ) -> Summary:
-    """Make the pass, if it is still to be made. Its audit judges the residuals of the design."""
+    """Make the pass, if it is still to be made. The audit is then of the design's residuals."""
     summary = (
         opened if isinstance(opened, Summary) else summarize_matrix(opened, design, structures)
     )
@@ -67,4 +77,10 @@ def summary_of(
                 "The model explains all of the data, to rounding, and leaves no noise to judge by. "
                 "Check that no term is made of the data itself, and that the samples are no copies."
             )
+    if design.has_covariates and summary is opened and summary.audit.serial_correlation is not None:
+        summary = judged_by(summary, design)
+        for doubt in Audit(
+            orientation="", serial_correlation=summary.audit.serial_correlation
+        ).warnings:
+            warn(doubt)
     return summary

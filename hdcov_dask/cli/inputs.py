@@ -93,14 +93,16 @@ class Inputs:
             )
         first, *others = map(hd.load_summary, self.saved)
         summary = sum(others, first)
-        for doubt in summary.audit.warnings:
+        # With covariates, the analysis judges the neighbours anew.
+        anew: dict[str, Any] = {"serial_correlation": None} if "covariates" in self.options else {}
+        for doubt in replace(summary.audit, **anew).warnings:
             warnings.warn(doubt, hd.AssumptionWarning, stacklevel=1)
         return summary
 
     def judged_by(self, formula: str | None, strata: str | None) -> "Inputs":
         """Return the same with these as the covariates of the pass, which its audit allows for."""
-        terms = [formula] * bool(formula) + [f"C(`{strata}`)"] * bool(strata)
-        if self.saved or not terms:
+        is_name = strata is not None and not Path(strata).is_file()
+        if not (terms := [formula] * bool(formula) + [f"C(`{strata}`)"] * is_name):
             return self
         return replace(self, options=self.options | {"covariates": " + ".join(map(str, terms))})
 

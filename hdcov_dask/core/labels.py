@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Mapping
 from contextlib import suppress
 from fnmatch import fnmatchcase
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -33,14 +34,22 @@ def partition(groups: Groups, samples: xr.DataArray, option: str = "groups") -> 
 
 
 def sample_labels(groups: Groups, samples: xr.DataArray, option: str = "groups") -> Array:
-    """Return one label a sample, some of which may be missing."""
+    """Return one label a sample, which may be missing. Several coordinates join as "a/b"."""
     if isinstance(groups, str | os.PathLike):
         if (found := coordinate(groups, samples)) is None:
+            what = "neither a file nor a sample coordinate"
+            if Path(groups).is_file():
+                what = "a file, which is not read here: give it as design, and name its column"
             raise InputError(
-                f"{option}={os.fspath(groups)!r} is neither a file nor a sample coordinate. "
+                f"{option}={os.fspath(groups)!r} is {what}. "
                 f"The sample coordinates are: {listing(samples.coords, 20) or 'none'}."
             )
         return found.to_numpy()
+    names = groups if isinstance(groups, list | tuple) and len(groups) != samples.size else ()
+    if names and all(coordinate(name, samples) is not None for name in names):
+        levels = [sample_labels(name, samples) for name in names]
+        joined = np.array([*map(label_text, zip(*levels, strict=True))], dtype=object)
+        return np.where(np.any([*map(is_missing, levels)], axis=0), "", joined)
     labels = _labels(groups, samples, option)
     if labels.shape != samples.shape:
         raise InputError(

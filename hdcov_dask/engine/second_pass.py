@@ -3,7 +3,7 @@
 import itertools
 import uuid
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.task_spec import Task
-from scipy import sparse
+from scipy import linalg, sparse
 
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, listing
@@ -122,6 +122,8 @@ def glance(matrix: Matrix) -> str | None:
 
 def reopen(summary: Summary, data: Data | None, options: dict[str, Any]) -> Reopened:
     """Open the summary's data as it was read, and find the summary's samples in it."""
+    if unknown := options.keys() - {own.name for own in fields(ReadOptions)}:
+        raise InputError(f"Unknown option {listing(unknown)}: give those of hd.summarize.")
     held: Matrix | None = summary._data and summary._data[0]
     if data is not None:
         arrays = {name: getattr(held.options, name) for name in ("weights", "mask")} if held else {}
@@ -166,12 +168,14 @@ def _check_sums(own: Reopened, basics: Basics) -> None:
     """Refuse data that would not give the summary's Gram matrix, on which every result rests."""
     summary, probes = own.summary, probe_vectors(own.summary.n_samples)
     found, expected = own.weights @ basics.gram, summary.gram @ probes
-    size = np.linalg.norm(expected)
-    error = np.linalg.norm(found - found.mean(axis=0) - expected) / size
+    size = linalg.norm(expected.ravel())  # which, unlike NumPy's, does not overflow
+    error = np.linalg.norm((found - found.mean(axis=0) - expected) / size)
     # Either side may have been rounded: to single precision, about the data's own origin (a Gram
     # matrix from elsewhere even in its sums), or beside samples that were then left out.
     offset, spread = basics.origin.squared_norm, summary.gram.diagonal().mean()
-    single = 1e-7 * np.sqrt(offset * spread) if summary._options else 1e-6 * (offset + spread)
+    single = (
+        1e-7 * np.sqrt(offset) * np.sqrt(spread) if summary._options else 1e-6 * (offset + spread)
+    )
     largest_trace = len(basics.gram) * np.sqrt(summary.n_features * basics.terms[MOMENTS].sums[0])
     rounding = np.linalg.norm(probes) * (single + 1e-15 * largest_trace)
     if not error <= 1e-6 + np.nan_to_num(rounding / size, posinf=0):

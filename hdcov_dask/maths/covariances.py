@@ -5,8 +5,6 @@ sample tests for high-dimensional covariance matrices". Their normal limit fails
 spikes, and plain permutation fails when the means differ.
 """
 
-import itertools
-
 import numpy as np
 
 from hdcov_dask.core.design import Design
@@ -18,7 +16,13 @@ from hdcov_dask.maths.spikes import Spikes
 
 
 def covariance_pvalue(
-    spikes: Spikes, design: Design, n_resamples: int, rng: np.random.Generator, *, equal: bool
+    spikes: Spikes,
+    design: Design,
+    strata: Design | None,
+    n_resamples: int,
+    rng: np.random.Generator,
+    *,
+    equal: bool,
 ) -> float:
     """Return the p-value. The `spikes` are fitted without the groups.
 
@@ -28,7 +32,9 @@ def covariance_pvalue(
     spreads = own_spreads(spikes.scaled(), design)
     products = _without_shift(spikes.filled(), design)
     squares, rows = products**2, []
-    for orders in shuffles(design.codes, n_resamples, rng, values_each=8 * design.indicators.size):
+    for orders in shuffles(
+        design.codes, n_resamples, rng, strata=strata, values_each=8 * design.indicators.size
+    ):
         labels = _indicators(design.codes[orders], design.n_groups)
         scales = np.maximum(labels @ spreads / design.sizes, 1e-12 * spreads.mean())
         traces = cross_traces(products, squares, labels, design.sizes)
@@ -51,8 +57,8 @@ def own_spreads(gram: Floats, design: Design) -> Floats:
 
 
 def observed_traces(gram: Floats, design: Design) -> Floats:
-    """Return `cross_traces` of the groups as they are."""
-    hollow = u_centre(gram, design.without_groups().projector)
+    """Return `cross_traces` of the groups as they are. Covariates leave them a little low."""
+    hollow = u_centre(gram, design.projector)
     traces: Floats = cross_traces(hollow, hollow**2, design.indicators.T[None], design.sizes)[0]
     return traces
 
@@ -78,13 +84,18 @@ def cross_traces(hollow: Floats, squares: Floats, labels: Floats, sizes: Ints) -
 
 def li_chen(traces: Floats, sizes: Ints) -> tuple[Floats, Floats]:
     """Add up over the pairs of groups the estimate, and the same over its null standard error."""
-    delta, statistic = np.zeros((2, *traces.shape[:-2]))
-    for a, b in itertools.combinations(range(len(sizes)), 2):
-        one, two = traces[..., a, a], traces[..., b, b]
-        estimate, error = one + two - 2 * traces[..., a, b], 2 * (one / sizes[a] + two / sizes[b])
-        delta = delta + estimate
-        statistic = statistic + estimate / np.where(error > 0, error, np.inf)
-    return delta, statistic / np.sqrt(len(sizes) * (len(sizes) - 1) / 2)
+    a, b = np.triu_indices(len(sizes), 1)
+    one, two = traces[..., a, a], traces[..., b, b]
+    estimates, errors = one + two - 2 * traces[..., a, b], 2 * (one / sizes[a] + two / sizes[b])
+    statistics = estimates / np.where(errors > 0, errors, np.inf)
+    return estimates.sum(axis=-1), statistics.sum(axis=-1) / np.sqrt(len(a))
+
+
+def tells_spreads_apart(design: Design) -> bool:
+    """Tell whether the residuals show whose noise they hold. The two of a pair have the same."""
+    projector, members = design.projector, design.indicators.T
+    found = projector.own_levels(members @ projector.matrix() ** 2) @ members.T / design.sizes
+    return bool(np.abs(found - np.eye(design.n_groups)).max() < 0.4)
 
 
 def _without_shift(filled: Floats, design: Design) -> Floats:

@@ -9,6 +9,7 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from datetime import date
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,7 +44,13 @@ def harmonics(years: Any, n: int = 2) -> dict[str, Floats]:
     return {f"{name}{k}": f(k * angles) for k in range(1, n + 1) for name, f in waves.items()}
 
 
-_FUNCTIONS = {"harmonics": harmonics}
+def years(dates: Any) -> Floats:
+    """Return dates as years with their fractions. Text must be written as 2001-12-31 is."""
+    dates = [day.start_time if isinstance(day, pd.Period) else day for day in np.asarray(dates)]
+    return xr.DataArray(pd.to_datetime(dates, format="ISO8601")).dt.decimal_year.to_numpy()
+
+
+_FUNCTIONS = {"harmonics": harmonics, "years": years}
 
 
 def terms_of(formula: str, samples: xr.DataArray) -> list[ModelTerm]:
@@ -91,6 +98,8 @@ def _model_matrix(formula: str, variables: Mapping[str, Any]) -> Any:
         )
     if not (terms := [term for term in parsed if term.degree]) or not variables:
         raise InputError(f"The formula {formula!r} has no term: name a sample coordinate in it.")
+    if any("^" in f.expr and f.expr not in variables for term in terms for f in term.factors):
+        raise InputError(f"The formula {formula!r} has ^ within a call: for a power, write **.")
     with _explained(formula):
         return Formula(["1", *terms]).get_model_matrix(
             pd.DataFrame(variables), context=_FUNCTIONS, na_action="ignore", output="numpy"
@@ -103,7 +112,7 @@ def with_covariates(design: Design, covariates: str | None, samples: xr.DataArra
         return design
     columns = np.hstack([term.columns for term in terms_of(covariates, samples)])
     design = design.adjusted(columns, covariates)
-    require_residuals(design, f"The covariates {covariates!r}")
+    require_residuals(design, f"The terms {covariates!r}")
     return design
 
 
@@ -168,11 +177,11 @@ def _variables(formula: str, samples: xr.DataArray) -> dict[str, Any]:
     gaps = {name: gap for name, own in found.items() if (gap := is_missing(own.to_numpy())).any()}
     if gaps:
         lacking = samples.to_numpy()[np.any([*gaps.values()], axis=0)]
-        which = f"={[*map(as_option, lacking)]}" if len(lacking) <= 30 else ""
+        which = [*map(as_option, lacking)] if len(lacking) <= 30 else "..."
         faults = (f"{name!r} is missing for sample {_named(samples, gaps[name])}" for name in gaps)
         raise InputError(
-            f"{', and '.join(faults)}: fill that in, or leave these out with drop_samples{which} "
-            "(--drop-samples) or summary.select."
+            f"{', and '.join(faults)}: fill that in, or leave these out with "
+            f"hd.summarize(data, drop_samples={which}) (--drop-samples) or summary.select."
         )
     return {
         name: _as_variable(own, is_category=not (name in samples.coords or name.endswith(".year")))
@@ -183,14 +192,16 @@ def _variables(formula: str, samples: xr.DataArray) -> dict[str, Any]:
 def _as_variable(found: xr.DataArray, *, is_category: bool) -> Any:
     """Dates count in years, and spans of time in days."""
     values, order = narrowed(found.to_numpy()), found.attrs.get("categories")
-    if values.dtype.kind == "M" or hasattr(values[0], "calendar"):
+    if values.dtype.kind == "M" or isinstance(values[0], date | pd.Period):
+        return years(values)
+    if hasattr(values[0], "calendar"):
         return xr.DataArray(values).dt.decimal_year.to_numpy()
     if values.dtype.kind == "m":
         return values / np.timedelta64(1, "D")
     if isinstance(found.dtype, pd.CategoricalDtype):
         order = found.dtype.categories
     if values.dtype.kind in "iuf" and order is None and not is_category:
-        return values
+        return values.astype(np.float64 if values.dtype.kind == "f" else np.int64)
     levels = [*map(_level, np.unique(values) if values.dtype.kind in "iuf" else values)]
     if values.dtype.kind not in "iuf":
         levels.sort()
@@ -216,7 +227,7 @@ def _unknown(name: str, formula: str, samples: xr.DataArray) -> InputError:
     if bare := [t for t in known if name in t and t in formula and f"`{t}`" not in formula]:
         hint = f"Put a title with spaces or signs between backticks: `{bare[0]}`."
     return InputError(
-        f"The formula names {name!r}, which is no sample coordinate or column of the sheet. "
+        f"The design names {name!r}, which is no sample coordinate or column of the sheet. "
         f"Those are: {listing(known, 20) or 'none'}. {hint}"
     )
 
@@ -225,13 +236,10 @@ def _doubt_kind(name: str, values: Any) -> None:
     """Warn of labels that were taken as a number, and of numbers that were taken as labels."""
     written = name if name.isidentifier() else f"`{name}`"
     if isinstance(values, pd.Categorical):
-        words = [level for level in values.categories if not is_number_like(level)]
-        is_mixed = 0 < 2 * len(words) < len(values.categories)
-        if is_mixed or any(re.fullmatch(r"-?\d+[.,]\d+", level) for level in values.categories):
+        if doubt := _doubt_of_levels([*values.categories], written):
             warn(
-                f"{name!r} holds text such as {(words or values.categories)[0]!r}, so each of its "
-                f"{len(values.categories)} values was taken as a category. If it is a number, "
-                f"correct those cells. If it is not, write C({written})."
+                f"Each of the {len(values.categories)} values of {name!r} was taken as a category, "
+                f"but {doubt}. If they are categories, write C({written})."
             )
         return
     levels, counts = np.unique(values, return_counts=True)
@@ -242,3 +250,15 @@ def _doubt_kind(name: str, values: Any) -> None:
             f"one slope. If they are labels, write C({written}). If it is a number, write "
             f"I({written})."
         )
+
+
+def _doubt_of_levels(levels: list[str], written: str) -> str | None:
+    words = [level for level in levels if not is_number_like(level)]
+    if all(re.match(r"\d{4}-\d\d-\d\d", level) for level in levels):
+        return f"they are dates: for a trend, write years({written})"
+    if 0 < 2 * len(words) < len(levels) or any(re.fullmatch(r"-?\d+[.,]\d+", x) for x in levels):
+        return f"it seems to hold numbers, with text such as {(words or levels)[0]!r}: correct that"
+    spellings = pd.Index([level.strip().casefold() for level in levels])
+    if alike := [*np.array(levels)[spellings.duplicated(keep=False)]]:
+        return f"{listing(alike)} differ only in case or spaces: spell each category in one way"
+    return None

@@ -27,7 +27,7 @@ from hdcov_dask.core.errors import AssumptionWarning, check_between, check_choic
 from hdcov_dask.core.options import Data, Groups, SampleDim, Sheet, plain
 from hdcov_dask.core.storage import StrPath, replacing
 from hdcov_dask.reporting.page import render_page
-from hdcov_dask.summary import Summary, judged_by
+from hdcov_dask.summary import Summary
 
 ANALYSES: dict[str, Callable[[Study], Result | None]] = {
     "covariance": covariance_in_report,
@@ -228,8 +228,6 @@ def report(
             covariates=covariates,
             structures=structures,
         )
-        if model.has_covariates:
-            summary = judged_by(summary, model)
         study = Study(
             summary=summary, design=model, has_groups=groups is not None, seed=seed, **chosen
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any, TypeGuard, TypeVar, cast
 
@@ -289,8 +289,15 @@ def judged_by(summary: Summary, design: Design) -> Summary:
     """Return the summary with an audit of the residuals of this design."""
     if summary._design == design:
         return summary
-    audit = judge_samples(summary.audit, summary.gram, summary.samples, design)
-    return replace(summary, audit=audit, _design=design)
+    judge = partial(judge_samples, summary.audit, summary.gram, summary.samples, design)
+    return relabelled(summary, audit=memo(summary, ("audit", design), judge), _design=design)
+
+
+def relabelled(summary: Summary, **changes: Any) -> Summary:
+    """Change what the Gram matrix does not depend on, and keep what was computed of that."""
+    changed = replace(summary, **changes)
+    object.__setattr__(changed, "_memo", summary._memo)
+    return changed
 
 
 def uncentred_gram(summary: Summary) -> Floats:

@@ -100,7 +100,8 @@ class Audit:
             doubts.append(
                 f"These look like raw counts, and the samples' totals differ by a factor of about "
                 f"{self.depth_ratio:,.1f}. The first component will then be just sequencing depth: "
-                'pass normalize="log_cpm" (--normalize log_cpm), or for compositions "clr".'
+                'read them with hd.summarize(data, normalize="log_cpm") (--normalize log_cpm), or '
+                'for compositions "clr".'
             )
         if self.duplicates:
             first, second = self.duplicates[0]

@@ -9,9 +9,9 @@ import xarray as xr
 
 from hdcov_dask.core.design import MIN_SAMPLES, Design
 from hdcov_dask.core.errors import InputError, check_count
-from hdcov_dask.core.labels import coordinate, partition
+from hdcov_dask.core.labels import partition
 from hdcov_dask.core.options import Groups
-from hdcov_dask.core.samples import differing, label_text, labelled_samples, narrowed
+from hdcov_dask.core.samples import differing, labelled_samples, narrowed
 from hdcov_dask.core.types import Array, Floats
 
 
@@ -27,7 +27,9 @@ class Averaging(NamedTuple):
 def blocks_of(by: Groups | int, samples: xr.DataArray) -> tuple[Design, xr.DataArray]:
     """Return the sets of samples that become one, and the labels of what they become."""
     dim = by.rpartition(".")[2] if isinstance(by, str) and by not in samples.coords else by
-    blocks = partition(_labels(by, samples), samples, "by")
+    if isinstance(by, int | np.integer):
+        by = np.arange(samples.size) // check_count("by", by, 1)
+    blocks = partition(by, samples, "by")
     if blocks.n_groups < MIN_SAMPLES:
         raise InputError(
             f"by has {blocks.n_groups} different labels, and at least {MIN_SAMPLES} samples are "
@@ -38,7 +40,7 @@ def blocks_of(by: Groups | int, samples: xr.DataArray) -> tuple[Design, xr.DataA
     for name, own in samples.coords.items():
         if (values := _one_each(own.to_numpy(), blocks)) is not None:
             coords[name] = xr.Variable(dim, values, own.attrs)
-    if dim != by or dim not in coords:
+    if not isinstance(by, str) or dim != by or dim not in coords:
         coords[dim] = xr.Variable(dim, narrowed(np.fromiter(blocks.names, object)))
     return blocks, labelled_samples(dim, blocks.n_groups, coords)
 
@@ -51,17 +53,6 @@ def averaged_design(design: Design, blocks: Design, weights: Floats) -> Design:
         groups = Design.of(design.names[code] for code in codes)
     columns = None if design.covariates is None else weights @ design.covariates
     return groups.adjusted(columns, design.formula)
-
-
-def _labels(by: Groups | int, samples: xr.DataArray) -> Groups:
-    if isinstance(by, int | np.integer):
-        return np.arange(samples.size) // check_count("by", by, 1)
-    names = by if isinstance(by, list | tuple) and len(by) != samples.size else ()
-    if names and all(coordinate(name, samples) is not None for name in names):
-        parts = [partition(name, samples, "by") for name in names]
-        levels = [[part.names[code] for code in part.codes] for part in parts]
-        return [*map(label_text, zip(*levels, strict=True))]
-    return by
 
 
 def _one_each(values: Array, blocks: Design) -> Array | None:

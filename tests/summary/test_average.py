@@ -80,3 +80,8 @@ def test_each_member_keeps_its_own_years():
 def test_bad_labels(by, message):
     with pytest.raises(hd.InputError, match=message):
         hd.summarize(X, design=SHEET).average(by)
+
+
+@pytest.mark.parametrize("form", [np.array, pd.Series, pd.Index, pd.Categorical, xr.DataArray])
+def test_labels_in_any_form(form):
+    assert_allclose(hd.summarize(X).average(form(SUBJECTS)).gram, gram_of(MEANS), atol=1e-12)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hdcov_dask.analyses.collect import collect, open_data, summary_of
+from hdcov_dask.analyses.collect import open_data, open_study, summary_of
 from hdcov_dask.analyses.components.spikes import spikes_of
 from hdcov_dask.analyses.covariance.pooling import pooled_scatter
 from hdcov_dask.analyses.resampling import Seed, generator
@@ -34,6 +34,7 @@ def covariance_test(
     hypothesis: str = "equal",
     design: Sheet = None,
     covariates: str | None = None,
+    strata: Groups = None,
     n_resamples: int = 9999,
     rng: Seed = None,
     sample_dim: SampleDim = None,
@@ -50,6 +51,8 @@ def covariance_test(
         ``"equal"``, or ``"proportional"``: equal but for one factor for each group.
     design, covariates, sample_dim
         As in `summarize`. The test is of the residuals from the covariates.
+    strata
+        Pairs or blocks, within which the samples are permuted.
     n_resamples, rng
         The number of permutations, and a seed or generator for them.
 
@@ -84,11 +87,21 @@ def covariance_test(
     """
     check_choice("hypothesis", hypothesis, HYPOTHESES)
     n_resamples, rng = check_count("n_resamples", n_resamples, 1), generator(rng)
-    summary, model = collect(
-        data, sample_dim=sample_dim, groups=groups, design=design, covariates=covariates
-    )
+    options = {"groups": groups, "design": design, "sample_dim": sample_dim}
+    opened, blocks = open_study(data, covariates, strata, **options)
+    model = resolve_design(opened.samples, groups, covariates)
     if model.n_groups < 2:
         raise InputError("All samples are in one group, and this test needs two: check groups.")
+    if model.has_covariates and not covariances.tells_spreads_apart(model):
+        raise InputError(
+            f"The residuals from {covariates!r} do not show which group their variance is of, as "
+            "those of a pair mirror each other: give pairs or small blocks as strata instead."
+        )
+    if blocks is not None and blocks.crossed(model).n_groups == blocks.n_groups:
+        raise InputError(
+            "Each stratum lies within one group, so none can be permuted: check strata."
+        )
+    summary = summary_of(opened, model)
     scatter, others, equal = (
         pooled_scatter(summary, model),
         model.without_groups(),
@@ -104,7 +117,7 @@ def covariance_test(
     scales = np.ones(model.n_groups) if equal else scatter.trace / variances
     delta, statistic = covariances.li_chen(traces * np.outer(scales, scales), model.sizes)
     spikes = spikes_of(summary, others)
-    pvalue = covariances.covariance_pvalue(spikes, model, n_resamples, rng, equal=equal)
+    pvalue = covariances.covariance_pvalue(spikes, model, blocks, n_resamples, rng, equal=equal)
     estimates = {"delta": delta, "variance_ratio": variances.max() / variances.min()}
     return _result(
         f"{hypothesis}_covariances",
@@ -181,6 +194,11 @@ def association_test(
             "so it can be associated with nothing: check it."
         )
     null = association.null_statistics(one, two, model.projector, n_resamples, rng)
+    if (least := np.mean(np.abs(null - null[0]) <= 1e-9)) > 0.05:
+        warn(
+            f"There are too few distinct permutations to reach 0.05: no p-value can be below "
+            f"{least:.2g}. That takes more samples, or a larger n_resamples."
+        )
     product = np.vdot(one, two)
     estimates = {
         "rv": product / math.prod(norms),

@@ -8,12 +8,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from hdcov_dask.analyses.collect import summary_of
+from hdcov_dask.analyses.collect import open_study, summary_of
 from hdcov_dask.analyses.components.spikes import spikes_of
 from hdcov_dask.analyses.means.results import MeanTestResult, PairwiseTest, PairwiseTests
 from hdcov_dask.analyses.means.terms import (
     PosedTerm,
-    open_study,
     permutation_fields,
     permute_term,
     pose,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,12 +13,11 @@ import pandas as pd
 import xarray as xr
 
 from hdcov_dask.analyses import export, plotting
-from hdcov_dask.analyses.collect import summary_of
+from hdcov_dask.analyses.collect import open_study, summary_of
 from hdcov_dask.analyses.means import effects
 from hdcov_dask.analyses.means.results import TermResult
 from hdcov_dask.analyses.means.terms import (
     PosedTerm,
-    open_study,
     permutation_fields,
     permute_term,
     pose,
@@ -245,6 +245,10 @@ class AnovaResult(Result):
         **options: Any,
     ) -> None:
         """Write `effects` as `save_components` writes maps, or a row a feature to a ``.csv``."""
+        if not re.search(r"\.(zarr|csv|nii|nii\.gz)$", Path(path).name, re.IGNORECASE):
+            raise InputError(
+                f"{path} must end in .zarr, .csv or .nii(.gz), which chooses the format."
+            )
         check_target(path, overwrite=overwrite)
         posed, maps, maxima = self._maps(term, data, **options)
         if Path(path).suffix.lower() != ".csv":
@@ -287,7 +291,7 @@ class AnovaResult(Result):
         """Find a term, whatever the order of its factors, and with or without C() around them."""
 
         def factors(name: str) -> set[str]:
-            parts = (part.strip(" `") for part in name.split(":"))
+            parts = re.sub(r"[\s`]", "", name).replace('"', "'").split(":")
             return {
                 part[2:-1].split(",")[0] if part[:2] in ("C(", "I(") else part for part in parts
             }

@@ -6,7 +6,7 @@ Young). The maps then set each feature against those maxima, lazily.
 
 import itertools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from operator import itemgetter
@@ -31,6 +31,8 @@ from hdcov_dask.matrix.grids import on_grids
 
 _ROWS_AT_ONCE = 128
 """So many basis vectors times a panel stay in the cache."""
+_MOST_HELD = 2**26
+"""More bytes of bases than this are drawn anew for each panel, which about doubles the time."""
 _DIM = "coefficient"
 
 
@@ -43,17 +45,25 @@ class _Permuted:
     seed: int
     weights: sparse.csr_array
 
-    @cached_property
-    def batches(self) -> list[Floats]:
+    @property
+    def n_bytes(self) -> int:
+        return self.question.basis.nbytes * (self.n_resamples + 1)
+
+    def draw(self) -> Iterator[Floats]:
         question = self.question
-        bases = np.concatenate([*question.bases(self.n_resamples, self.seed, question.basis.size)])
-        return np.array_split(
-            bases, min(len(bases), math.ceil(len(bases) * question.df / _ROWS_AT_ONCE))
-        )
+        for bases in question.bases(self.n_resamples, self.seed, question.basis.size):
+            step = math.ceil(_ROWS_AT_ONCE / question.df)
+            yield from (bases[start : start + step] for start in range(0, len(bases), step))
+
+    @cached_property
+    def held(self) -> list[Floats] | None:
+        return [*self.draw()] if self.n_bytes <= _MOST_HELD else None
 
     def add(self, state: State, panel: Panel) -> None:
         units, _ = linear.unit_residuals(self.question, self.weights @ panel.values)
-        largest = np.concatenate([linear.largest_shares(bases, units) for bases in self.batches])
+        largest = np.concatenate(
+            [linear.largest_shares(bases, units) for bases in self.held or self.draw()]
+        )
         state["maxima"] = np.maximum(largest, state.get("maxima", 0))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -69,11 +79,12 @@ def null_maxima(
 ) -> Floats:
     """Read the data, and return the largest F of each permutation, in ascending order."""
     question = term.question
+    permuted = _Permuted(question, n_resamples, seed, own.weights)
     reduction = Reduction(
         {},
-        _Permuted(question, n_resamples, seed, own.weights).add,
+        permuted.add,
         itemgetter("maxima"),
-        working_bytes=2 * question.basis.nbytes * (n_resamples + 1),
+        working_bytes=min(permuted.n_bytes, _MOST_HELD) + 4 * min(permuted.n_bytes, 2**21),
         merge_rest=_merge_maxima,
     )
     (shares,) = own.run(reduction, progress=progress)

@@ -6,18 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdcov_dask.analyses.collect import open_data
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, listing, warn
-from hdcov_dask.core.options import Data, Groups, names_in
 from hdcov_dask.core.types import Floats
 from hdcov_dask.maths import linear
+from hdcov_dask.maths.gram import u_centre
 from hdcov_dask.maths.linear import Question
 from hdcov_dask.maths.permutation import Permutations, best_view
 from hdcov_dask.maths.spikes import find_spikes, most_spikes
-from hdcov_dask.matrix import Matrix
 from hdcov_dask.readers.formulas import ModelTerm, require_residuals
-from hdcov_dask.readers.labels import partition
 from hdcov_dask.summary import Summary
 
 
@@ -29,17 +26,6 @@ class PosedTerm(NamedTuple):
     coefficients: tuple[str, ...]
     estimator: Floats
     """One row of weights on the samples for each coefficient."""
-
-
-def open_study(
-    data: Data, formula: str | None, strata: Groups, **options: Any
-) -> tuple[Summary | Matrix, Design | None]:
-    """Label the samples, and number their strata."""
-    names = ([] if formula is None else names_in(formula)) + [strata] * isinstance(strata, str)
-    # This keeps a table's columns of those names out of its features, and is never evaluated.
-    labels = " + ".join(f"`{name}`" for name in names) or None
-    opened = open_data(data, covariates=labels, **options)
-    return opened, None if strata is None else partition(strata, opened.samples, "strata")
 
 
 def pose(term: ModelTerm, others: Sequence[ModelTerm], strata: Design | None) -> PosedTerm:
@@ -65,6 +51,11 @@ def pose(term: ModelTerm, others: Sequence[ModelTerm], strata: Design | None) ->
     if not question.whole.dof:
         require_residuals(question.whole, subject)
     require_residuals(question.rest, f"The terms beside {term.name!r}")
+    if np.abs(u_centre(basis @ basis.T, question.rest.projector)).max() < 1e-8:
+        warn(
+            f"The term {term.name!r} rests on single samples, whose effect cannot be told from "
+            "their own noise: its p-value is 1 whatever the data. hd.outliers tests one sample."
+        )
     names = tuple(term.column_names[at] for at in kept)
     estimator = np.asarray(np.linalg.solve(basis.T @ columns, basis.T), float)
     return PosedTerm(term.name, question, names, estimator)

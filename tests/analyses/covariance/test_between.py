@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import hdcov_dask as hd
@@ -106,10 +107,10 @@ def test_samples_are_matched_by_name():
             found = hd.association_test(one, two, **options)
         assert_allclose([found.statistic, found.pvalue], [expected.statistic, expected.pvalue])
     with pytest.warns(hd.AssumptionWarning, match="matched by position"):
-        hd.association_test(first, Y, n_resamples=9)
+        hd.association_test(first, Y, n_resamples=99)
     for other, message in [
         (second.rename(str.lower), "0 samples in common.*'S0' is not 's0'"),
-        (second.rename({"S1": "S2"}), "'S2' occurs twice"),
+        (xr.DataArray(Y, {"sample": ["S2", *NAMES[1:]]}, ["sample", "x"]), "'S2' occurs twice"),
         (Y[1:], "18 and 17 samples"),
     ]:
         with pytest.raises(hd.InputError, match=message):
@@ -120,3 +121,20 @@ def test_size_when_the_same_samples_are_noisy_in_both_and_power():
     assert 0.02 <= rate(associated, (12, True), CONDITIONS["all three"], 400) <= 0.08
     assert 0.02 <= rate(associated, (24, False), Condition(spread=4), 400) <= 0.08
     assert rate(associated, (24, False), Condition(shift=100), 40) >= 0.9
+
+
+def test_the_statistic_does_not_depend_on_the_means_of_groups_that_go_with_a_covariate():
+    rich = (SHEET["diet"] == "rich").to_numpy()
+    options = {"design": {"age": SHEET["age"] + 30 * rich}, "covariates": "age", "n_resamples": 99}
+    one, other = (hd.covariance_test(X + k * rich[:, None], rich, **options) for k in (0, 50))
+    assert_allclose(one.statistic, other.statistic)
+
+
+def test_pairs_are_strata_and_no_covariate():
+    x = noise(18, 400) * np.where(SHEET["side"] == "left", 3, 1)[:, None]
+    x += noise(9, 400, seed=1).repeat(2, axis=0)
+    with pytest.raises(hd.InputError, match="as strata instead"):
+        hd.covariance_test(x, "side", design=SHEET, covariates="C(pair)")
+    assert hd.covariance_test(x, "side", design=SHEET, strata="pair").pvalue <= 4 / 2**9
+    with pytest.raises(hd.InputError, match="within one group"):
+        hd.covariance_test(x, "side", design=SHEET, strata="side")

@@ -298,3 +298,44 @@ def test_printing_plain_values_and_files(tmp_path):
     assert_allclose(pd.read_csv(tmp_path / "table.csv", index_col="term"), result.table)
     with pytest.raises(hd.InputError, match="no term 'age': choose 'diet'"):
         result["age"]
+
+
+def test_small_integers_do_not_overflow_and_a_caret_is_no_power():
+    weight = np.arange(24) * 10 + 80
+    small, wide = (anova("I(w**2)", design={"w": weight.astype(t)}) for t in ("i2", "f8"))
+    assert_allclose(small["I(w**2)"].statistic, wide["w**2"].statistic)
+    with pytest.raises(hd.InputError, match=r"write \*\*"):
+        anova("I(w^2)", design={"w": weight})
+
+
+def test_dates_in_every_form_are_a_trend():
+    days = pd.date_range("2001-03-01", periods=12, freq="40D").repeat(2)
+    expected = anova("day", design={"day": days}).table.to_numpy()
+    for form in (days.date, days.to_period("D")):
+        assert_allclose(anova("day", design={"day": form}).table, expected)
+    text = {"day": days.strftime("%Y-%m-%d")}
+    with pytest.warns(hd.AssumptionWarning, match=r"write years\(day\)"):
+        assert anova("day", design=text)["day"].df == 11
+    assert_allclose(anova("years(day)", design=text).table, expected)
+
+
+def test_stray_spellings_and_terms_of_one_sample_warn():
+    with pytest.warns(hd.AssumptionWarning, match="differ only in case or spaces"):
+        anova("diet", design={"diet": np.resize(["lean", "Lean ", "rich"], 24)})
+    with pytest.warns(hd.AssumptionWarning, match="rests on single samples"):
+        assert anova("odd", design={"odd": np.arange(24) == 3})["odd"].pvalue == 1
+
+
+def test_strata_of_several_coordinates():
+    both = SHEET["batch"] + SHEET["side"]
+    assert_allclose(*(anova("age", strata=own).table for own in (["batch", "side"], both)))
+
+
+def test_a_summarys_neighbours_are_judged_on_the_residuals():
+    rng, sheet = np.random.default_rng(0), SHEET.sort_values("batch", ignore_index=True)
+    x = rng.normal(size=(24, 2000)) + dummies(sheet["batch"]) @ rng.normal(size=(3, 2000))
+    with pytest.warns(hd.AssumptionWarning, match="Neighbouring"):
+        summary = hd.summarize(x)
+    with pytest.warns(hd.AssumptionWarning, match="Neighbouring"):
+        anova("age", summary, sheet)
+    assert anova("age + batch", summary, sheet)["batch"].pvalue == 0.005

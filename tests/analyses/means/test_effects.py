@@ -213,3 +213,21 @@ def test_the_command(tmp_path, monkeypatch):
         assert '"covariates": "batch"' in run(
             *command, "summary", "--covariates", "batch", "--json"
         )
+
+
+def test_bases_that_are_drawn_anew_for_each_panel_are_the_same(monkeypatch):
+    expected = anova(X).effects("batch")
+    monkeypatch.setattr("hdcov_dask.analyses.means.effects._MOST_HELD", 0)
+    xr.testing.assert_allclose(anova(GENES.to_numpy()).effects("batch"), expected)
+
+
+@pytest.mark.parametrize("unit", [1e-100, 1e100])
+def test_units_do_not_matter(unit):
+    assert_allclose(anova(unit * X).top("age") / [unit, 1, 1], anova(X).top("age"))
+
+
+def test_unknown_options_and_formats_are_refused(tmp_path):
+    with pytest.raises(hd.InputError, match="Unknown option 'n_resample'"):
+        anova(X).effects("age", n_resample=5)
+    with pytest.raises(hd.InputError, match="must end in"):
+        anova(X).save_effects(tmp_path / "effects.nc", "age")
