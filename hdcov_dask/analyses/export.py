@@ -1,19 +1,25 @@
-"""Writing a result as a labelled CSV file or zarr store."""
+"""Writing a result as a labelled CSV file, a zarr store or a NIfTI image."""
 
 import csv
 import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
+import zarr
+from dask.base import compute
 
-from hdcov_dask.core.errors import InputError
+from hdcov_dask.core.errors import InputError, import_extra
 from hdcov_dask.core.options import Groups
 from hdcov_dask.core.samples import storable
-from hdcov_dask.core.storage import StrPath, replacing
+from hdcov_dask.core.storage import StrPath, check_target, replacing
+from hdcov_dask.matrix.affines import AFFINE, VOXELS, affine_of
+from hdcov_dask.readers import nifti
 from hdcov_dask.readers.labels import sample_labels
 from hdcov_dask.summary import Summary
+from hdcov_dask.tools.convert import write_text
 
 _FORMULA = re.compile(r"(?![+-]?\d*\.?\d+\Z)(\s*[=+\-@]|[\t\r\n])")
 
@@ -52,23 +58,55 @@ def write_csv(path: StrPath, table: pd.DataFrame, *, overwrite: bool) -> None:
 
 
 def write_maps(path: StrPath, maps: xr.Dataset, *, overwrite: bool) -> None:
-    """Compute values on the features' grid, and write them in flat memory."""
-    write_zarr(path, maps, overwrite=overwrite)
+    """Compute values on the features' grid, and write them as NIfTI or, in flat memory, as zarr."""
+    write_as = write_nifti if nifti.recognises(Path(path)) else write_zarr
+    write_as(path, maps, overwrite=overwrite)
+
+
+def write_nifti(path: StrPath, maps: xr.Dataset, *, overwrite: bool) -> None:
+    """Write a volume for each map, in the space of the images that they were computed from."""
+    nibabel = import_extra("nibabel", "nifti", "Writing NIfTI")
+    arrays = [*maps.data_vars.values()]
+    if (affine := affine_of(maps)) is None or any(len({*a.dims} - {*VOXELS}) > 1 for a in arrays):
+        raise InputError(
+            f"Cannot write {path}: the features are not the voxels of one NIfTI volume, which "
+            "would give their place in space. Choose a path that ends in .zarr."
+        )
+    check_target(path, overwrite=overwrite)
+    stacks = compute(*(array.transpose(*VOXELS, ...).data for array in arrays))
+    volumes = [stack.reshape(*stack.shape[:3], -1) for stack in stacks]
+    is_small = max(volumes[0].shape) < 2**15  # all that NIfTI-1's header can hold
+    kind = nibabel.Nifti1Image if is_small else nibabel.Nifti2Image
+    image, given = kind(np.concatenate(volumes, axis=3), affine), maps[AFFINE].attrs
+    image.set_sform(affine, given["space"] or "aligned")
+    image.header.set_xyzt_units(given["unit"])
+    image.header["descrip"] = ", ".join(map(str, maps.data_vars))
+    with replacing(path, overwrite=overwrite) as scratch:
+        nibabel.save(image, scratch)
 
 
 def write_zarr(path: StrPath, result: xr.Dataset, *, overwrite: bool) -> None:
     """Write a store that xarray opens. A lazy result is computed as it is written."""
-    result = result.drop_encoding()
-    for name, coord in result.coords.items():
-        if coord.dtype.kind in "OT":
-            stored = xr.Variable(coord.dims, storable(coord.to_numpy()), coord.attrs)
-            result = result.assign_coords({name: stored})
     # A table's column may have any name, but a slash in zarr is a folder.
     safe = {name: re.sub(r"[/\\]|^\.|^$", "_", str(name)) for name in result.variables}
-    result = result.rename({name: new for name, new in safe.items() if new != name})
+    result = result.drop_encoding().rename({old: new for old, new in safe.items() if new != old})
+    long_texts = {}
+    for name, coord in result.coords.items():
+        if coord.dtype.kind == "T" and coord.chunks is not None:
+            long_texts[str(name)] = coord.variable
+        elif coord.dtype.kind in "OT":
+            stored = xr.Variable(coord.dims, storable(coord.to_numpy()), coord.attrs)
+            result = result.assign_coords({name: stored})
+    for array in result.data_vars.values() if long_texts else ():
+        array.encoding["coordinates"] = " ".join(
+            str(n) for n in array.coords if n not in array.dims
+        )
     with replacing(path, overwrite=overwrite) as scratch:
         # Version 2 of zarr's format has a settled way to store text and consolidated metadata.
-        result.to_zarr(scratch, zarr_format=2)
+        result.drop_vars(long_texts).to_zarr(scratch, zarr_format=2, consolidated=False)
+        for name, variable in long_texts.items():
+            write_text(scratch, name, variable, variable.data.chunksize)
+        zarr.consolidate_metadata(scratch)
 
 
 def _table(result: xr.Dataset) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from hdcov_dask.core.samples import label_text, take_samples
 from hdcov_dask.core.types import Array, Ints
 from hdcov_dask.matrix.boxes import Box, middle, shape_of, size_of, whole
 from hdcov_dask.matrix.decoding import Decoding, decode
-from hdcov_dask.matrix.sources import Read, Source, dense, is_sparse
+from hdcov_dask.matrix.sources import Read, Source, closed_after, dense, is_sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +124,8 @@ class Field:
     def peek(self, n_features: int) -> Array:
         """Read and decode some features from the middle of the grid, outside any pass."""
         box, pairs = middle(self.shape, n_features), zip(self.sources, self.layouts, strict=True)
-        blocks = [(a.as_matrix(source.peek(a.stored_box(box))), a.decoding) for source, a in pairs]
+        with closed_after(*(source.close for source in self.sources)):
+            blocks = [(a.as_matrix(own.peek(a.stored_box(box))), a.decoding) for own, a in pairs]
         return np.concatenate([decode(*block) for block in blocks])
 
     def stamp(self, box: Box) -> str | None:

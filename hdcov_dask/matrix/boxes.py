@@ -21,6 +21,12 @@ def regular_edges(size: int, step: int) -> Edges:
     return range(0, size + step, step)
 
 
+def column_edges(shape: Sequence[int]) -> list[Edges]:
+    """Return the chunks of a matrix that is best read in runs of whole columns."""
+    n_rows, n_columns = shape
+    return [[0, n_rows], regular_edges(n_columns, min(n_columns, 2**17 // n_rows))]
+
+
 def whole(shape: Sequence[int]) -> Box:
     """Return the box of an entire array."""
     return tuple(slice(0, size) for size in shape)

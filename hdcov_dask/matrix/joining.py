@@ -10,8 +10,12 @@ from hdcov_dask.core.errors import InputError, listing
 from hdcov_dask.core.samples import differing, has_names, join_samples, look_up, numbered_samples
 from hdcov_dask.core.types import Array, Ints
 from hdcov_dask.matrix import Field, Layout, Matrix
+from hdcov_dask.matrix.affines import affine_of, check_affines
 from hdcov_dask.matrix.features import LONGEST_LOADED, first_difference
 from hdcov_dask.matrix.orientation import check_count_of_samples
+
+COUNTED_ALLELE = "allele_1"
+"""Two variants of one name are the same feature only if they agree in this coordinate too."""
 
 _SAME_FEATURES = "Both must have the same features in the same order: align them first."
 
@@ -21,6 +25,8 @@ def side_by_side(matrices: Sequence[Matrix], otherwise: str) -> Matrix:
 
     `otherwise` is the advice for parts whose samples differ.
     """
+    for matrix in matrices[1:]:
+        check_affines(matrices[0].fields[0].context, matrix.fields[0].context)
     matrices = [_in_order_of(matrices[0], matrix) for matrix in matrices]
     fields = tuple(field for matrix in matrices for field in matrix.fields)
     try:
@@ -64,6 +70,7 @@ def _stacked_field(upper: Field, lower: Field) -> Field:
 
 def matched(upper: Field, lower: Field) -> tuple[Layout, ...]:
     """Return the layouts by which one field gives the features of another, or say what differs."""
+    check_affines(upper.context, lower.context)
     # Dimensions of one name belong together, and the others pair up in their order.
     spare = iter(dim for dim in lower.dims if dim not in upper.dims)
     partners = {dim: dim if dim in lower.dims else next(spare, None) for dim in upper.dims}
@@ -71,7 +78,8 @@ def matched(upper: Field, lower: Field) -> tuple[Layout, ...]:
         upper.sizes[ours] != lower.sizes[theirs] for ours, theirs in partners.items()
     ):
         raise InputError(f"The features do not match: {upper.sizes} against {lower.sizes}.")
-    _check_labels(upper, lower, partners)
+    if affine_of(upper.context) is None or affine_of(lower.context) is None:
+        _check_labels(upper, lower, partners)
     order = [lower.dims.index(dim) for dim in partners.values()]
     return tuple(
         replace(layout, feature_axes=tuple(layout.feature_axes[at] for at in order))
@@ -110,6 +118,8 @@ def _check_labels(upper: Field, lower: Field, partners: dict[Hashable, Hashable]
             pairs[ours] = theirs
         else:
             pairs |= {name: name for name in left if name in right and ours in left[name].dims}
+    if COUNTED_ALLELE in left and COUNTED_ALLELE in right:
+        pairs[COUNTED_ALLELE] = COUNTED_ALLELE
     for one, other in pairs.items():
         first, second = upper.context.variables[one], lower.context.variables[other]
         dims = [partners[dim] for dim in first.dims]

@@ -1,6 +1,7 @@
 """From an array with named dimensions to a matrix: which of them are the samples."""
 
 import math
+import re
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -24,6 +25,7 @@ USUAL_NAMES = ("sample", "samples", "obs", "member", "time")
 FILE = "file"
 """As a `sample_dim`, what runs over the files of a list or glob."""
 BY_FILE = f"sample_dim={FILE!r} (--sample-dim {FILE})"
+_IN_SPACE = re.compile(r"(grid_|r|n|x)?(lat|lon)(itude|gitude)?|(p|z)?lev(el)?|depth|height", re.I)
 _SIDES = {"rows": 0, "columns": 1}
 TURN_IT = "If the matrix is the wrong way round, set sample_dim (--sample-dim)."
 
@@ -180,6 +182,20 @@ def orient(dims: Sequence[Hashable], sample_dim: SampleDim, *, labelled: bool) -
     raise InputError(
         f"Cannot tell which of the dimensions {listing(dims)} are the samples: name one or "
         f"several with sample_dim (--sample-dim), which is {FILE!r} if each file is one sample."
+    )
+
+
+def is_in_space(dim: Hashable, context: xr.Dataset) -> bool:
+    """Tell by the names and attributes of the CF conventions whether a dimension is spatial."""
+    own = context.variables[dim].attrs if dim in context.variables else {}
+    grids = [name for name in context.coords if dim in context.variables[name].dims]
+    names = [dim, own.get("standard_name"), *(n for n in grids if context[n].ndim > 1)]
+    return (
+        any(_IN_SPACE.fullmatch(str(name)) for name in names)
+        or own.get("axis") in ("X", "Y", "Z")
+        or "positive" in own
+        or str(own.get("units")).startswith("degree")
+        or str(own.get("standard_name")).startswith("projection_")
     )
 
 

@@ -36,6 +36,9 @@ from hdcov_dask.matrix.boxes import (
 _NPY_HEADER = threading.Lock()
 """NumPy parses a header as Python, which in two threads at once can fail in CPython 3.11."""
 
+_IN_USE = threading.RLock()
+"""Held from reading a file to closing it, which no other thread may do in between."""
+
 DAMAGE = (ValueError, RuntimeError, EOFError, BadGzipFile, zlib.error, lzma.LZMAError)
 """What codecs raise for bytes that they cannot decode, as opposed to a failure to fetch them."""
 
@@ -43,6 +46,7 @@ SPARSE_PARTS = ("data", "indices", "indptr")
 """The arrays of a compressed sparse matrix."""
 
 
+Close: TypeAlias = Callable[[], None] | None
 Read: TypeAlias = Callable[[Box], Array]
 """What a task holds of an array. It returns a box, measured from the corner of the whole array,
 which may be SciPy sparse."""
@@ -65,7 +69,7 @@ class Source(ABC):
     """The local file or folder that a worker must be able to see."""
     watched: Path | None = None
     """The local file from which the values come, as far as is known."""
-    close: Callable[[], None] | None = None
+    close: Close = None
     """Closes a file that reading has opened. A later read opens it again."""
 
     def __init__(
@@ -170,6 +174,20 @@ def damage_named(path: Path | None) -> Iterator[None]:
         if path is None or getattr(error, "errno", None):
             raise
         raise InputError(f"{path} is corrupt ({error}): copy or write it again.") from error
+
+
+@contextmanager
+def closed_after(*closers: Close) -> Iterator[None]:
+    """Close files that their library would keep open, so that their number has no limit."""
+    if not any(closers):
+        yield
+        return
+    with _IN_USE:
+        try:
+            yield
+        finally:
+            for close in filter(None, closers):
+                close()
 
 
 def map_npy(path: Path) -> Array:

@@ -2,13 +2,11 @@
 
 import itertools
 import math
-import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.task_spec import List, Task
@@ -18,31 +16,12 @@ from hdcov_dask.core.types import Array, Ints
 from hdcov_dask.matrix import Layout
 from hdcov_dask.matrix.boxes import Box, Edges, overlaps, shape_of, tile, whole, widest
 from hdcov_dask.matrix.decoding import decode
-from hdcov_dask.matrix.sources import Read, Source, dense
+from hdcov_dask.matrix.sources import Close, Read, Source, closed_after, dense
 
 _WORTH_OPENING = 2**16
 """The fewest values for which a file is opened. Otherwise N files cost N x N openings."""
 _MOST_AT_ONCE = 2**19
 """The most values of one file that are decoded together, unless a chunk has more."""
-
-_IN_USE = threading.RLock()
-"""Held from reading a file to closing it, which no other thread may do in between."""
-
-Close: TypeAlias = Callable[[], None] | None
-
-
-@contextmanager
-def closed_after(*closers: Close) -> Iterator[None]:
-    """Close files that their library would keep open, so that their number has no limit."""
-    if not any(closers):
-        yield
-        return
-    with _IN_USE:
-        try:
-            yield
-        finally:
-            for close in filter(None, closers):
-                close()
 
 
 @dataclass(frozen=True, eq=False)

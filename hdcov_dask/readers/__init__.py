@@ -2,6 +2,8 @@
 
 import math
 import os
+import re
+import shlex
 from collections import Counter
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -30,8 +32,18 @@ from hdcov_dask.matrix.orientation import (
     is_positional,
 )
 from hdcov_dask.matrix.orientation import to_matrix as to_matrix
-from hdcov_dask.matrix.stacks import closed_after
-from hdcov_dask.readers import annotated, arrays, datasets, netcdf, tables, zarr_stores
+from hdcov_dask.matrix.sources import closed_after
+from hdcov_dask.matrix.versions import without_versions
+from hdcov_dask.readers import (
+    annotated,
+    arrays,
+    datasets,
+    netcdf,
+    nifti,
+    plink,
+    tables,
+    zarr_stores,
+)
 from hdcov_dask.readers.factors import with_factors
 from hdcov_dask.readers.netcdf3 import check_length
 from hdcov_dask.readers.parts import Known, joined
@@ -55,10 +67,23 @@ READERS: Mapping[str, Reader] = {
     "a zarr store": zarr_stores,
     "NetCDF (.nc)": netcdf,
     "AnnData (.h5ad)": annotated,
+    "PLINK (.bed)": plink,
+    "NIfTI (.nii, .nii.gz)": nifti,
     "a DataArray or Dataset": datasets,
     "an array (.npy)": arrays,
 }
 """Each format as an error lists it, with its reader. The first that recognises a thing opens it."""
+
+_TO_ZARR = (
+    "Convert it with bio2zarr (pip install 'bio2zarr[vcf]'), and pass the new store: "
+    "vcf2zarr convert {path} {stem}.vcz"
+)
+_NOT_READ = {
+    r"\.vcf(\.b?gz)?|\.bcf": _TO_ZARR,
+    r"\.pgen": "Convert it, and pass the .bed: plink2 --pfile {stem} --make-bed --out {stem}",
+    r"\.bim|\.fam": "Pass the calls that it labels: {stem}.bed",
+}
+"""The endings of files that are often passed, with the way to what is read."""
 
 
 def open_matrix(data: Data, options: ReadOptions) -> Matrix:
@@ -182,12 +207,13 @@ def _open_part(part: Any, options: ReadOptions) -> list[Labelled]:
     if isinstance(part, Path) and reader is not tables and not part.exists():
         raise InputError(f"{part} does not exist: check the path.")
     if reader is None:
+        _refuse_by_name(part)
         what = f"{part} is not a zarr store, nor a file of a known kind"
         if not _is_place(part):
             what = f"Cannot read a {type(part).__name__} as data"
         raise InputError(f"{what}: pass {', or '.join(READERS)}. For several stores, use a glob.")
     if isinstance(part, str) and reader is zarr_stores and "::" not in part:
-        name = Path(name_of(part))
+        _refuse_by_name(name := Path(name_of(part)))
         if name.suffix.lower() == ".zip" or _reader_of(name) not in (None, reader):
             raise InputError(f"Only zarr stores and tables are read from a URL: download {part}.")
     with failure_named(part):
@@ -196,9 +222,19 @@ def _open_part(part: Any, options: ReadOptions) -> list[Labelled]:
         check_length(file)  # also of those that xarray has opened
     with failure_named(part), closed_after(*(array.source.close for array in found)):
         found = [*map(datasets.without_stale_range, found)]
-    if options.missing_value is None:
-        return found
-    return [replace(a, decoding=(*a.decoding, ("mask", options.missing_value))) for a in found]
+        if options.missing_value is not None:
+            step = ("mask", options.missing_value)
+            found = [replace(array, decoding=(*array.decoding, step)) for array in found]
+        return [without_versions(array, options.sample_dim) for array in found]
+
+
+def _refuse_by_name(part: object) -> None:
+    for ending, advice in _NOT_READ.items():
+        if isinstance(part, Path) and (
+            found := re.fullmatch(f"(.*?)(?:{ending})", str(part), re.I)
+        ):
+            way = advice.format(path=shlex.quote(found[0]), stem=shlex.quote(found[1]))
+            raise InputError(f"{part} is not read as it is. {way}")
 
 
 def _beside(array: Labelled, field: Field) -> Orientation | None:

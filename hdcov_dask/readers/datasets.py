@@ -39,8 +39,30 @@ def open_arrays(thing: Data, options: ReadOptions) -> list[Labelled]:
     if isinstance(thing, xr.DataArray):
         values = _from_variable(thing.name, thing.variable)
         return [_in_context(values, thing.variable, thing.coords.to_dataset())]
-    dataset = thing.to_dataset() if isinstance(thing, xr.DataTree) else thing
-    return from_dataset(dataset, options.variable, options.sample_dim)
+    if isinstance(thing, xr.DataTree):
+        below = {f"{node.relative_to(thing)}/": node.to_dataset for node in thing.descendants}
+        return from_groups(thing.to_dataset(), below, options)
+    return from_dataset(thing, options.variable, options.sample_dim)
+
+
+def from_groups(
+    root: xr.Dataset, below: Mapping[str, Callable[[], xr.Dataset]], options: ReadOptions
+) -> list[Labelled]:
+    """Choose among the variables of all groups, such as "forecast/tas", unless the root serves."""
+    variable, sample_dim = options.variable, options.sample_dim
+    is_in_root = {*as_tuple(variable)} <= {*root.data_vars}
+    if not below or (_candidates(root, sample_dim) if variable is None else is_in_root):
+        return from_dataset(root, variable, sample_dim)
+    groups = {"": root} | {path: open_group() for path, open_group in below.items()}
+    places = {f"{path}{name}": (own, name) for path, own in groups.items() for name in own}
+    candidates = [
+        f"{at}{name}" for at, own in groups.items() for name in _candidates(own, sample_dim)
+    ]
+    found = []
+    for path in choose(candidates, variable, available=[*places]):
+        dataset, name = places[str(path)]
+        found += [replace(a, name=path) for a in from_dataset(dataset, str(name), sample_dim)]
+    return found
 
 
 def open_lazily(open_with: Callable[..., xr.Dataset]) -> xr.Dataset:

@@ -16,6 +16,7 @@ from hdcov_dask.core.options import Data, ReadOptions, TableOptions
 from hdcov_dask.core.samples import narrowed
 from hdcov_dask.core.types import Mask
 from hdcov_dask.matrix import Matrix
+from hdcov_dask.matrix.affines import check_affines
 from hdcov_dask.matrix.boxes import boxes_of, tile, whole
 from hdcov_dask.matrix.decoding import decode
 from hdcov_dask.matrix.features import align
@@ -50,7 +51,11 @@ def _masks(mask: Any, matrix: Matrix, open_file: Opener) -> list[Any]:
                 f"Those are: {listing(matrix.fields[0].context.variables) or 'none'}."
             )
         reading = ReadOptions(storage_options=matrix.options.storage_options)
-        mask = _of_table(mask, reading) if is_table(mask) else _of_array(open_file(mask, reading))
+        mask = (
+            _of_table(mask, reading)
+            if is_table(mask)
+            else _of_array(open_file(mask, reading), matrix)
+        )
     if isinstance(mask, list | tuple | set | pd.Index) and all(isinstance(x, str) for x in mask):
         return _of_names({*map(name_key, mask)}, matrix)
     aligned = align(mask, matrix, what="mask's values")
@@ -63,11 +68,12 @@ def _masks(mask: Any, matrix: Matrix, open_file: Opener) -> list[Any]:
     return aligned
 
 
-def _of_array(found: list[Labelled]) -> Mask | xr.DataArray:
+def _of_array(found: list[Labelled], matrix: Matrix) -> Mask | xr.DataArray:
     """Read the one array of a file, into a byte for each feature."""
     if found[1:]:
         raise InputError("mask matches several files: give one, which covers all the features.")
     array, source = found[0], found[0].source
+    check_affines(matrix.fields[0].context, array.context, "The affines of the data and the mask")
     keep = np.empty(source.shape, dtype=bool)
     for box in boxes_of(tile(whole(source.shape), source.edges, 2**22)):
         stored = source.peek(box)

@@ -15,6 +15,7 @@ from hdcov_dask.core.errors import InputError, listing, warn
 from hdcov_dask.core.options import ReadOptions, SampleDim, as_tuple
 from hdcov_dask.core.samples import are_positions, has_names, label_text
 from hdcov_dask.matrix import Field, Matrix
+from hdcov_dask.matrix.affines import AFFINE, affine_of
 from hdcov_dask.matrix.features import first_difference
 from hdcov_dask.matrix.joining import matched_by_label, side_by_side
 from hdcov_dask.matrix.orientation import (
@@ -24,15 +25,15 @@ from hdcov_dask.matrix.orientation import (
     Labelled,
     Orientation,
     check_count_of_samples,
+    is_in_space,
     spelled,
     to_matrix,
 )
-from hdcov_dask.matrix.stacks import closed_after
+from hdcov_dask.matrix.sources import closed_after
 from hdcov_dask.readers import tables
 from hdcov_dask.readers.places import short_names
 from hdcov_dask.readers.sample_files import ONE_EACH, File, as_given, of_arrays, of_columns
 
-_IN_SPACE = re.compile(r"(grid_|r|n|x)?(lat|lon)(itude|gitude)?|(p|z)?lev(el)?|depth|height", re.I)
 _MEMBERS = re.compile(r"member(_id)?|realization|number|ens(emble)?|run|sample", re.I)
 _PART = re.compile(r"(?<![a-z])(chr(om(osome)?)?|part|block|chunk|shard|tile)[\W_]?[\dXYM]", re.I)
 
@@ -229,21 +230,7 @@ def _is_one_sample(array: Labelled) -> bool:
     if any(dim in USUAL_NAMES for dim in array.axes):
         return False
     long = [dim for dim, axis in array.axes.items() if array.source.shape[axis] > 1]
-    return len(array.axes) == 1 or all(_is_in_space(dim, array.context) for dim in long)
-
-
-def _is_in_space(dim: Hashable, context: xr.Dataset) -> bool:
-    """Tell by the names and attributes of the CF conventions whether a dimension is spatial."""
-    own = context.variables[dim].attrs if dim in context.variables else {}
-    grids = [name for name in context.coords if dim in context.variables[name].dims]
-    names = [dim, own.get("standard_name"), *(n for n in grids if context[n].ndim > 1)]
-    return (
-        any(_IN_SPACE.fullmatch(str(name)) for name in names)
-        or own.get("axis") in ("X", "Y", "Z")
-        or "positive" in own
-        or str(own.get("units")).startswith("degree")
-        or str(own.get("standard_name")).startswith("projection_")
-    )
+    return len(array.axes) == 1 or all(is_in_space(dim, array.context) for dim in long)
 
 
 def _as_one_sample(array: Labelled) -> Orientation:
@@ -260,13 +247,16 @@ def _is_time(samples: xr.DataArray) -> bool:
 
 def _has_labels(field: Field) -> bool:
     coords = (field.context.variables[name] for name in field.context.coords)
-    return any(own.size > 1 and not are_positions(own[:64].to_numpy()) for own in coords)
+    labels = (own.size > 1 and not are_positions(own[:64].to_numpy()) for own in coords)
+    return affine_of(field.context) is not None or any(labels)
 
 
 def _have_same_features(one: Matrix, other: Matrix) -> bool:
     """Coordinates with a single value do not count here."""
+    if one.n_features != other.n_features:
+        return False
     fields = [
-        replace(field, context=field.context.drop_vars(_scalars(field.context)))
+        replace(field, context=field.context.drop_vars(_scalars(field.context).keys() - {AFFINE}))
         for field in (one.fields[0], other.fields[0])
     ]
     try:

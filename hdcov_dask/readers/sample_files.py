@@ -15,11 +15,11 @@ from hdcov_dask.core.options import Variables, as_tuple
 from hdcov_dask.core.samples import differing, label_text, labelled_samples
 from hdcov_dask.core.types import Array
 from hdcov_dask.matrix import Field, Layout, Matrix
-from hdcov_dask.matrix.boxes import Box, whole
+from hdcov_dask.matrix.boxes import Box, column_edges, whole
 from hdcov_dask.matrix.joining import matched_by_label
 from hdcov_dask.matrix.orientation import BY_FILE, FILE, Labelled, Orientation, spelled, to_matrix
-from hdcov_dask.matrix.sources import Read, Source
-from hdcov_dask.matrix.stacks import Member, Placing, StackedSource, closed_after
+from hdcov_dask.matrix.sources import Read, Source, closed_after
+from hdcov_dask.matrix.stacks import Member, Placing, StackedSource
 from hdcov_dask.readers import tables
 from hdcov_dask.readers.places import short_names
 from hdcov_dask.readers.tables.grid import Spool
@@ -107,7 +107,7 @@ class _SpooledSource(Source):
 
         self._spool = Spool(digested(), first.size)
         self._stamp = total.hexdigest()
-        super().__init__(self._spool.shape, self._spool.dtype)
+        super().__init__(self._spool.shape, self._spool.dtype, column_edges(self._spool.shape))
 
     def part(self, box: Box) -> Read:
         return cast(Read, self._spool.__getitem__)

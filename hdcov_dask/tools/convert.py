@@ -37,6 +37,7 @@ from hdcov_dask.matrix.boxes import (
     whole,
     widest,
 )
+from hdcov_dask.matrix.features import LONGEST_LOADED
 from hdcov_dask.readers import open_matrix
 from hdcov_dask.readers.labels import sample_labels
 from hdcov_dask.readers.tables import unused_name
@@ -224,14 +225,18 @@ def _write_coords(
         write_empty_chunks=True,
         encoding={name: {"chunks": chunks[name]} for name in others},
     )
-    # xarray would turn all of a long coordinate into Python strings at once.
     for name, variable in texts.items():
-        array = _create(store, name, variable.sizes, chunks[name], str)
-        step = chunks[name][0]
-        for start in range(0, variable.shape[0], step):
-            part = variable[start : start + step].to_numpy()
-            is_plain = part.dtype == np.dtypes.StringDType()
-            array[start : start + step] = part if is_plain else as_text(part)
+        write_text(store, name, variable, chunks[name])
+
+
+def write_text(store: Path, name: str, variable: xr.Variable, chunks: tuple[int, ...]) -> None:
+    """Write labels piece by piece: xarray would turn all of them into Python strings at once."""
+    array = _create(store, name, variable.sizes, chunks, str)
+    step = chunks[0] * max(1, LONGEST_LOADED * len(variable) // (4 * chunks[0] * variable.size))
+    for start in range(0, variable.shape[0], step):
+        part = variable[start : start + step].to_numpy()
+        is_plain = part.dtype == np.dtypes.StringDType()
+        array[start : start + step] = part if is_plain else as_text(part)
 
 
 def _feature_variables(matrix: Matrix) -> dict[Hashable, xr.Variable]:

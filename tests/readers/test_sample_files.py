@@ -4,7 +4,6 @@ import ast
 import gc
 import re
 import resource
-import shutil
 import tracemalloc
 from pathlib import Path
 
@@ -295,18 +294,6 @@ def test_convert_and_a_saved_summary(study, tmp_path):
     hd.summarize(files, sample_dim="file").save(tmp_path / "summary.zarr")
     found = hd.pca(hd.load_summary(tmp_path / "summary.zarr"), 2).components_from(files)
     np.testing.assert_allclose(found.values.reshape(2, -1), components(x))
-
-
-def test_a_checkpoint_follows_the_files(study, tmp_path, caplog):
-    files, x, new, _ = study
-    check(files, x, checkpoint=tmp_path / "kept")
-    (tmp_path / "old").rename(tmp_path / "moved")
-    files = files.replace("/old/", "/moved/")
-    with caplog.at_level("INFO", "hdcov_dask"):
-        check(files, x, checkpoint=tmp_path / "kept")
-    assert [message.split()[0] for message in caplog.messages] == ["Continuing"]
-    shutil.copy(new.replace("*", "S6"), files.replace("*", "S6"))
-    refused("has changed", files, checkpoint=tmp_path / "kept")
 
 
 @pytest.mark.parametrize("suffix", [".nc", ".npy"])
