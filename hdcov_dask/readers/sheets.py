@@ -1,6 +1,5 @@
 """A sample sheet, whose rows are matched to the samples and whose columns become coordinates."""
 
-import os
 import re
 from collections.abc import Hashable
 from typing import Any
@@ -12,13 +11,21 @@ import xarray as xr
 from hdcov_dask.core.errors import InputError, listing, warn
 from hdcov_dask.core.labels import is_missing, name_key, spelling_hint
 from hdcov_dask.core.options import Sheet
-from hdcov_dask.core.samples import are_positions, differing, has_names, label_text, narrowed
+from hdcov_dask.core.samples import (
+    are_positions,
+    as_option,
+    differing,
+    has_names,
+    label_text,
+    narrowed,
+)
 from hdcov_dask.core.types import Array, Ints, Mask
 from hdcov_dask.readers.tables import sheet_table, unused_name
-from hdcov_dask.readers.tables.names import is_identifier
+from hdcov_dask.readers.tables.names import is_identifier, keyword, plain_digits
 
 _NUMBER = re.compile(r"[-+]?((0|[1-9]\d{0,14})([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 """With a leading zero or too many digits for a float, it is a name."""
+_DATE = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?[./]\d\d?[./]\d{2,4}")
 _INDEX = object()
 
 
@@ -34,15 +41,21 @@ def with_sheet(samples: xr.DataArray, sheet: Sheet, kept: Mask | None = None) ->
     # Samples without names that were chosen from more have their positions as names.
     positions = np.arange(samples.size) if kept is None else np.flatnonzero(kept)
     is_numbered = samples.dtype.kind in "iu" and np.array_equal(samples, positions)
-    found = _by_name(table, samples, is_numbered=is_numbered) if has_names(samples) else None
+    found = None
+    if has_names(samples):
+        # Their positions may be in any column of numbers by chance.
+        columns = table[[]] if is_numbered and kept is not None else table
+        found = _by_name(columns, samples)
+        if found is None and not is_numbered:
+            _refuse_other_names(table, samples, in_order, is_chosen=kept is not None)
     key, rows = found or (None, _by_position(table, samples, in_order))
 
     coords: dict[Hashable, xr.Variable] = {}
     for title, column in table.iloc[rows].items():
-        if title == dim and title == key:
+        if title == dim and (title == key or (key is _INDEX and title == table.index.name)):
             continue
-        is_text = title == key or not isinstance(sheet, str | os.PathLike)
-        own = _variable(dim, column if is_text else _typed(column))
+        may_be_numbers = table.attrs.get("is_text") and title != key and not is_identifier(title)
+        own = _variable(dim, _typed(column.reset_index(drop=True)) if may_be_numbers else column)
         if title == dim and has_names(samples):
             title = unused_name(str(title), {*table.columns, *map(str, samples.coords)})
         elif title in samples.coords:
@@ -52,42 +65,91 @@ def with_sheet(samples: xr.DataArray, sheet: Sheet, kept: Mask | None = None) ->
     return samples.copy(data=samples[dim].to_numpy()) if dim in coords else samples
 
 
-def _by_name(
-    table: pd.DataFrame, samples: xr.DataArray, *, is_numbered: bool
-) -> tuple[object, Ints] | None:
-    """Find the column that holds the samples' names, and each sample's row."""
-    wanted = pd.Index([*map(name_key, samples.to_numpy())])
-    keys = {title: pd.Index([*map(name_key, own)]) for title, own in _candidates(table).items()}
-    n_found = {title: int(wanted.isin(own).sum()) for title, own in keys.items()}
-    naming = [t for t, own in _candidates(table).items() if _holds_names(t, own, table)]
-    if whole := [title for title, count in n_found.items() if count == len(wanted)]:
-        whole = [title for title in whole if title in naming] or whole
-        found = {title: _rows(table, keys[title], wanted) for title in whole}
-        if any(not np.array_equal(rows, found[whole[0]]) for rows in found.values()):
-            if _INDEX not in whole and samples.dims[0] not in whole:
-                raise InputError(
-                    f"The columns {listing(whole)} each hold all the samples' names, in different "
-                    f"orders: title the right one {samples.dims[0]!r}."
-                )
-            whole = [_INDEX if _INDEX in whole else samples.dims[0]]
-        return whole[0], found[whole[0]]
-    naming += [t for t, count in n_found.items() if 2 * count > len(wanted) and keys[t].is_unique]
-    if not naming or is_numbered:
+def _by_name(table: pd.DataFrame, samples: xr.DataArray) -> tuple[object, Ints] | None:
+    """Find the column that holds all the samples' names, and each sample's row."""
+    wanted, columns, dim = _keys(samples.to_numpy()), _candidates(table), samples.dims[0]
+    keys = {title: _keys(own) for title, own in columns.items()}
+    if not (whole := [title for title, own in keys.items() if wanted.isin(own).all()]):
         return None
-    best = keys[max(naming, key=n_found.__getitem__)]
-    absent, spare = [*wanted[~wanted.isin(best)]], [*best[~best.isin(wanted)]]
-    if len(absent) < len(wanted):
-        remedy = "Add rows for them, or leave them out with drop_samples (--drop-samples)."
-    else:
-        remedy = (
-            "Name the samples alike in both, or check sample_dim. A sheet that is in the order of "
-            "the samples needs no column of names."
+    naming = [title for title in whole if title == dim or _holds_names(title, columns[title])]
+    found = {title: _rows(table, keys[title], wanted) for title in naming or whole}
+    key = next((title for title in (_INDEX, dim) if title in found), None)
+    if key is None:
+        key = next(iter(found))
+        if any(not np.array_equal(rows, found[key]) for rows in found.values()):
+            raise InputError(
+                f"The columns {listing(found)} each hold all the samples' names, in different "
+                f"orders: title the right one {dim!r}."
+            )
+    are_counts = wanted.isin(np.arange(len(table) + 1).astype(str)).all()
+    if are_counts and not naming and key is not _INDEX and (np.diff(found[key]) < 0).any():
+        warn(
+            f"The sheet's rows were matched through {key!r}, whose numbers may be the samples' "
+            f"names by chance. If it names the samples, title it {dim!r}. If not, add a column."
         )
-    others = f" It has rows for {listing(spare)}, which match no sample." if spare else ""
-    raise InputError(
-        f"The sheet has no row for sample {listing(absent)}.{others} "
-        f"{spelling_hint(absent, spare) or remedy}"
+    return key, found[key]
+
+
+def _refuse_other_names(
+    table: pd.DataFrame, samples: xr.DataArray, in_order: Ints, *, is_chosen: bool
+) -> None:
+    """Refuse a sheet that names its rows, since it does not name all the samples."""
+    wanted = _keys(samples.to_numpy())
+    are_dates = all(map(_DATE.fullmatch, wanted))
+    naming = [
+        keys
+        for title, own in _candidates(table).items()
+        for keys in [_keys(own)]
+        if _holds_names(title, own)
+        or 2 * wanted.isin(keys).sum() > len(wanted)
+        or (are_dates and keys.is_unique and all(map(_DATE.fullmatch, keys)))
+        or _numbers_otherwise(keys, wanted, in_order)
+    ]
+    if not naming:
+        return
+    best = max(naming, key=lambda keys: wanted.isin(keys).sum())
+    is_absent = ~wanted.isin(best)
+    absent, spare = [*wanted[is_absent]], [*best[~best.isin(wanted)]]
+    parts = [f"The sheet has no row for sample {listing(absent)}."]
+    if spare:
+        parts += [f"It has rows for {listing(spare)}, which match no sample."]
+    if hint := spelling_hint(absent, spare):
+        parts += [hint]
+    if titles := [name for name in absent if name in table.columns]:
+        parts += [f"{titles[0]!r} is among its titles: the first row must name the columns."]
+    if is_absent.all():
+        parts += [
+            "Name the samples alike in both, or check sample_dim (--sample-dim). A sheet that is "
+            "in the order of the samples needs no column of names."
+        ]
+    else:
+        dropping = keyword("drop_samples", [*map(as_option, samples.to_numpy()[is_absent])])
+        parts += [
+            f"Add the rows, or leave these out{' as well' * is_chosen} with {dropping}, or from a "
+            "summary with summary.select."
+        ]
+    raise InputError(" ".join(parts))
+
+
+def _numbers_otherwise(keys: "pd.Index[str]", wanted: "pd.Index[str]", in_order: Ints) -> bool:
+    """Tell whether a column has the numbers within the names, as 7 for "M07", in another order."""
+    if not keys.is_unique:
+        return False
+    runs = [[run.lstrip("0") or "0" for run in re.findall(r"\d+", name)] for name in wanted]
+    found = (keys.get_indexer(pd.Index(numbers)) for numbers in zip(*runs, strict=False))
+    return any(
+        rows.min() >= 0 and len({*rows}) == len(rows) and not np.array_equal(rows, in_order)
+        for rows in found
     )
+
+
+def _keys(names: Array) -> "pd.Index[str]":
+    return pd.Index([*map(_key, names)])
+
+
+def _key(name: object) -> str:
+    """Spell a name for matching. pandas writes whole numbers beside a gap as 101.0."""
+    return re.sub(r"^(\d+)\.0$", r"\1", name_key(name))
 
 
 def _candidates(table: pd.DataFrame) -> dict[Any, Array]:
@@ -98,14 +160,17 @@ def _candidates(table: pd.DataFrame) -> dict[Any, Array]:
     return columns if is_default else {_INDEX: index.to_numpy(), **columns}
 
 
-def _holds_names(title: object, values: Array, table: pd.DataFrame) -> bool:
+def _holds_names(title: object, values: Array) -> bool:
     """Tell whether a column is meant to name the rows, be they the samples' names or not."""
     if title is _INDEX:
-        title = table.index.name
-        if title is not None or values.dtype.kind not in "iu":
-            return True
-    is_text = all(isinstance(cell, str) and not _NUMBER.fullmatch(cell) for cell in values)
-    return pd.Index(values).is_unique and (is_text or is_identifier(title))
+        return values.dtype.kind not in "iu"
+    cells = values[~is_missing(values)]
+    if len({*map(_key, cells)}) <= 0.8 * len(values):  # a slip may repeat a name, or lose one
+        return False
+    return is_identifier(title) or all(
+        isinstance(cell, str) and not (_NUMBER.fullmatch(cell) or _DATE.fullmatch(cell))
+        for cell in cells
+    )
 
 
 def _rows(table: pd.DataFrame, keys: "pd.Index[Any]", wanted: "pd.Index[Any]") -> Ints:
@@ -130,9 +195,9 @@ def _by_position(table: pd.DataFrame, samples: xr.DataArray, rows: Ints) -> Ints
             "the data and the sheet."
         )
     columns = _candidates(table)
-    naming = [t for t, own in columns.items() if t is _INDEX or _holds_names(t, own, table)]
+    naming = [t for t, own in columns.items() if t is _INDEX or _holds_names(t, own)]
     in_order = np.arange(len(table)).astype(str)
-    if naming and [*map(name_key, columns[naming[0]])] != [*in_order]:
+    if naming and [*map(_key, columns[naming[0]])] != [*in_order]:
         warn(
             f"The sheet names its rows ({listing(columns[naming[0]][:2])}, ...), and the data has "
             "no such names for its samples. The rows were taken in their order: if that is right, "
@@ -142,14 +207,20 @@ def _by_position(table: pd.DataFrame, samples: xr.DataArray, rows: Ints) -> Ints
 
 
 def _typed(column: "pd.Series[Any]") -> "pd.Series[Any]":
-    """Read a column of a file as numbers, if all its cells are. A comma is then a decimal mark."""
-    cells = column.dropna()
-    if not all(isinstance(cell, str) and _NUMBER.fullmatch(cell) for cell in cells):
-        return column
-    has_comma = cells.str.contains(",")
-    if has_comma.any() and cells[has_comma].str.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}").all():
-        return column  # those may be thousands, and a formula says that it takes them as text
-    return pd.to_numeric(column.str.replace(",", "."))
+    """Read a column of a file as numbers, if all its cells are and its marks leave no doubt."""
+    cells = column.dropna().map(plain_digits).astype(object)
+    readings = []
+    for point, group in (".,", ",."):
+        is_grouped = cells.str.fullmatch(rf"[-+]?[1-9]\d?\d?([{group}' ]\d{{3}})+([{point}]\d*)?")
+        bare = cells.mask(
+            is_grouped.astype(bool), cells.str.replace(f"[{group}' ]", "", regex=True)
+        )
+        if all(_NUMBER.fullmatch(cell) and group not in cell for cell in bare):
+            readings.append(pd.to_numeric(bare.str.replace(",", ".")).reindex(column.index))
+    # 1.234 is a fraction, but 1,234 may be either, and a formula says that it takes it as text.
+    if not readings or (readings[1:] and cells.str.contains(",").any()):
+        return column.str.replace("\N{NO-BREAK SPACE}", " ")
+    return readings[0]
 
 
 def _variable(dim: Hashable, column: "pd.Series[Any]") -> xr.Variable:

@@ -42,6 +42,7 @@ def test_a_label_that_could_be_a_title_is_kept(tmp_path):
         ("a\na\nb\n", "a column of sample names and a column of labels"),
         ("sample,group\nS-1,a\nS-1,b\n", "Line 3 gives 'S-1' the label 'b'"),
         ("sample,group\nS-1,a\nS-2\nS-3,b\n", r"Line 3 \('S-2'\) has 1 cells"),
+        ("file,diet,cage\nS-1,a,1\nS-2,a,1\n", "any of the columns 'diet', 'cage'"),
         ("sample,sex,arm\nS-1,m,a\nS-2,m,a\n", "any of the columns 'sex', 'arm'"),
     ],
 )

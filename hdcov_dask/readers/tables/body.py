@@ -30,6 +30,7 @@ from hdcov_dask.readers.tables.names import (
     is_identifier,
     is_number_like,
     missing_spellings,
+    plain_digits,
 )
 from hdcov_dask.readers.tables.outline import Outline, find_outline
 
@@ -222,11 +223,12 @@ class _Columns:
         title, text, decimal = self.titles[cell.column], cell.text[:40], self._parser.decimal
         spellings = extended("na_values", [*self._options.na_values, cell.text[:200]])
         remedies = [f"If it means a missing value, pass {spellings}."]
-        if is_number_like(text) and (marks := [mark for mark in ",.' " if mark in text[1:]]):
+        plain = plain_digits(text)
+        if is_number_like(text) and (marks := [mark for mark in ",.' " if mark in plain[1:]]):
             if marks[0] != decimal or len(marks) > 1 or text.count(marks[0]) > 1:
                 remedies = [
                     f"The decimal mark was taken to be {decimal or '.'!r}; if digits are grouped, "
-                    f"pass {option('thousands', min(marks, key=text.index))}."
+                    f"pass {option('thousands', min(marks, key=plain.index))}."
                 ]
         elif title:
             remedies.append(f"If the column is not data, pass {excluding([title], self._options)}.")
@@ -294,7 +296,10 @@ class _NumberParser:
                 self._expects_gaps = True
                 continue
             with suppress(ValueError):
-                values[i] = float(spelled[i].as_py().replace("_", "?"))  # Python takes 1_0
+                plain = (
+                    spelled[i].as_py() if self.decimal == "," else plain_digits(spelled[i].as_py())
+                )
+                values[i] = float(plain.replace("_", "?"))  # Python takes 1_0
             if not np.isfinite(values[i]) and text.lower() not in ("nan", "-nan", "+nan"):
                 unread[i] = text
         if self._may_group:

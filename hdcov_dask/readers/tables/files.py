@@ -319,11 +319,14 @@ def _steadiest_delimiter(lines: list[str]) -> str:
     """Choose the delimiter that splits most lines into one number of cells."""
 
     def merit(delimiter: str) -> float:
-        rows = csv.reader(
-            (line.strip(" ") for line in lines), delimiter=delimiter, skipinitialspace=True
-        )
-        widths = Counter(len(row) for row in rows if row[1:])
-        return max(widths.values(), default=0) / (1.5 if delimiter == " " else 1)
+        stripped = (line.strip(" ") for line in lines)
+        rows = [*csv.reader(stripped, delimiter=delimiter, skipinitialspace=True)]
+        n_even = max(Counter(len(row) for row in rows if row[1:]).values(), default=0)
+        if delimiter != " ":
+            return n_even
+        # Labels of two words below a title of one are no table of R's, whose rows have names.
+        has_names = len({row[0] for row in rows if row}) == len(rows)
+        return n_even / 1.5 if n_even == len(rows) or (has_names and 2 * n_even > len(rows)) else 0
 
     lines = [line for line in lines if not line.startswith("#")] or lines
     return max("\t;,| ", key=merit)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Hashable, Mapping
-from itertools import dropwhile
+from itertools import dropwhile, zip_longest
 from typing import Any
 
 import pandas as pd
@@ -12,9 +12,14 @@ from hdcov_dask.core.errors import InputError, listing
 from hdcov_dask.core.options import Sheet, TableOptions
 from hdcov_dask.core.samples import label_text
 from hdcov_dask.core.storage import StrPath
-from hdcov_dask.readers.tables.files import is_parquet, open_table, peel, read_content
+from hdcov_dask.readers.tables.files import Row, is_parquet, open_table, peel, read_content
 from hdcov_dask.readers.tables.frames import parquet_frame
-from hdcov_dask.readers.tables.names import MISSING_LABELS, is_grouping, is_identifier
+from hdcov_dask.readers.tables.names import (
+    MISSING_LABELS,
+    is_grouping,
+    is_identifier,
+    is_number_like,
+)
 
 _Lines = dict[int, list[str]]
 _FORM = "A labels file has a column of sample names and a column of labels"
@@ -41,7 +46,7 @@ def read_labels(path: StrPath) -> Mapping[str, Hashable]:
 
 
 def sheet_table(sheet: Sheet) -> pd.DataFrame:
-    """Return a sample sheet, in whichever form it is given, with distinct titles of text."""
+    """Return a sample sheet with distinct titles of text. An index with a title is a column too."""
     if isinstance(sheet, str | os.PathLike):
         table = read_sheet(sheet)
     elif isinstance(sheet, pd.DataFrame | pd.Series):
@@ -51,52 +56,101 @@ def sheet_table(sheet: Sheet) -> pd.DataFrame:
             table = pd.DataFrame({title: _column(own) for title, own in sheet.items()})
         except (ValueError, TypeError) as error:
             raise InputError(
-                f"The columns of design make no table ({error}): give each one value a sample."
+                f"The columns of design make no table ({error}): give each one value a sample. "
+                "Labels alone can be passed as groups."
             ) from None
     else:
         raise InputError(
             "design must be a sample sheet: a DataFrame, a mapping of columns, or a file. Got a "
             f"{type(sheet).__name__}; labels alone can be passed as groups."
         )
+    if not len(table):
+        raise InputError("The sheet has no rows: give it one for each sample.")
     table = table.set_axis([*map(label_text, table.columns)], axis=1)
     if (twice := table.columns[table.columns.duplicated()]).size:
         raise InputError(f"The sheet has two columns titled {listing(twice)}: rename one.")
+    for level, title in enumerate(table.index.names):
+        if title is not None and label_text(title) not in table:
+            table[label_text(title)] = table.index.get_level_values(level)
     return table
 
 
 def _column(values: Any) -> Any:
     """Keep the names that a DataArray has for its values."""
-    return values.to_series() if isinstance(values, xr.DataArray) else values
+    if isinstance(values, xr.DataArray):
+        return values.to_series() if values.indexes else values.to_numpy()
+    return values
 
 
 def read_sheet(path: StrPath) -> pd.DataFrame:
-    """Read a table with a header, as text with None for what is missing. Parquet has its types."""
+    """Read a table with a header. Parquet has its types, and the rest the attribute "is_text"."""
     with open_table(path) as stream:
         if is_parquet(stream):
             return parquet_frame(stream)
         content = read_content(stream, TableOptions(), holds_text=True)
-        rows = [row for row in peel(content.blocks)[0] if not row.is_bare_comment()]
-        if (remark := [row.extent == 1 for row in rows]).count(False) > 1:
-            rows = rows[remark.index(False) :]
-        width = max((row.extent for row in rows), default=0)
-        # The header is the first row that is about full. R gives the rows' names no title.
-        rows = [*dropwhile(lambda row: 2 * sum(map(bool, row.cells(width))) < width, rows)]
+        rows = _without_notes([row for row in peel(content.blocks)[0] if not row.is_bare_comment()])
         if len(rows) < 2:
             raise InputError("A sample sheet has a row of titles, and below it a row a sample.")
-        header, *body = rows
-        is_from_r = all(row.width == header.width + 1 == row.extent for row in body[:1])
-        titles = [""] * is_from_r + header.cells(width)
+        header, *body = rows[_header_position(rows) :]
+        width = max(row.extent for row in (header, *body))
+        titles = [""] * _lacks_corner(header, body) + header.cells(width)
         for row in body:
             if row.extent > len(titles) or (content.delimiter and row.width < header.extent):
                 raise InputError(
                     f"Line {row.line} ({row.glance[0][:40]!r}) has {row.width} cells, but the "
                     f"titles on line {header.line} are {len(titles)}: mend the one that is wrong."
                 )
-    cells = ([*row.cells(width), *[""] * width][:width] for row in body)
-    table = pd.DataFrame([[None if c in MISSING_LABELS else c for c in row] for row in cells])
-    table.columns = pd.Index([titles[at] or f"column {at + 1}" for at in range(width)])
-    is_blank = [not titles[at] and table.iloc[:, at].isna().all() for at in range(width)]
-    return table.astype(object).where(table.notna(), None).loc[:, [not b for b in is_blank]]
+    cells = [[*row.cells(len(titles)), *[""] * len(titles)][: len(titles)] for row in body]
+    table = pd.DataFrame(cells, dtype=object)
+    table = table.where(~table.isin(MISSING_LABELS), None)
+    table.columns = pd.Index([title or f"column {at + 1}" for at, title in enumerate(titles)])
+    table = table.loc[:, table.notna().any().to_numpy() | [*map(bool, titles)]]
+    table.attrs["is_text"] = True
+    return table
+
+
+def _without_notes(rows: list[Row]) -> list[Row]:
+    """Drop the rows of one cell above a table of several columns, and those set apart below it."""
+    wide = [at for at, row in enumerate(rows) if row.extent > 1]
+    if len(wide) < 2:
+        return rows
+    gaps = (at for at in range(wide[-1] + 1, len(rows)) if rows[at].line > rows[at - 1].line + 1)
+    return rows[wide[0] : next(gaps, None)]
+
+
+def _header_position(rows: list[Row]) -> int:
+    """Find the first row that has a title for each well-filled column, but for the rows' names."""
+    last = [row for row in rows[len(rows) // 2 :] if row.extent > 1] or rows
+    columns = enumerate(zip_longest(*(row.glance for row in last), fillvalue=""))
+    used = [j for j, column in columns if 2 * sum(map(bool, column)) > len(last)]
+    n_filled = [sum(map(bool, row.glance)) for row in rows]
+    for at, row in enumerate(rows[:-1]):
+        if _lacks_corner(row, rows[at + 1 :]):
+            return at
+        if all(j < len(row.glance) and row.glance[j] for j in used[1:] or used):
+            # A row of data is the first that is full where a column has no title.
+            is_data = _resembles(row, rows[at + 1 :])
+            return at - 1 if is_data and at and 2 * n_filled[at - 1] >= len(used) else at
+    return 0
+
+
+def _resembles(row: Row, below: list[Row]) -> bool:
+    """Tell whether a row has a cell as those below have it: the same text, or also a number."""
+    return any(
+        cell and (cell == other or (is_number_like(cell) and is_number_like(other)))
+        for own in below[:200]
+        for cell, other in zip(row.glance, own.glance, strict=False)
+    )
+
+
+def _lacks_corner(header: Row, body: list[Row]) -> bool:
+    """R gives the rows' names no title, and so writes a header that is one cell short."""
+    first, *others = body
+    is_short = all(row.width == header.width + 1 for row in body[:2])
+    if not is_short or first.line > header.line + 1 or all(r.extent < first.width for r in body):
+        return False
+    has_numbers = any(is_number_like(cell) for row in others[:1] for cell in row.glance[1:])
+    return not has_numbers or _resembles(first, others)
 
 
 def _take_header(lines: _Lines) -> list[str]:

@@ -59,6 +59,12 @@ _CONDITION = re.compile(
 _LETTERED_CHROMOSOMES = frozenset({"X", "Y", "XY", "M", "MT", "Mt", "W", "Z", "Un"})
 _LIST = re.compile(r"[\d.]+(\s*[;|]\s*[\d.]+)+;?|(?!\d{1,3}(,\d{3})+$)\d+(,\d+){2,},?")
 
+_PLAIN_DIGITS = {ord(own) + 0xFEE0: own for own in "0123456789+-.,"} | {
+    0x2212: "-",
+    0xA0: " ",
+    0x202F: " ",
+}
+
 PEDIGREE = ("FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE")
 """The columns that PLINK writes before the dosages."""
 
@@ -82,6 +88,11 @@ def is_number_like(cell: str) -> bool:
     [True, True, True, False, False]
     """
     return _NUMBER_LIKE.fullmatch(cell) is not None
+
+
+def plain_digits(cell: str) -> str:
+    """Respell the full-width digits of East Asian keyboards, and typographic signs and spaces."""
+    return cell.translate(_PLAIN_DIGITS)
 
 
 def _words(name: object) -> str:
@@ -162,7 +173,9 @@ def is_kin_tally(name: str) -> bool:
 
 def are_measures(affixes: Sequence[str]) -> bool:
     """Tell whether these parts of titles name different measures, as "LFQ" and "iBAQ" do."""
-    return len({frozenset(m[0] for m in _MEASURE.finditer(_words(a))) for a in affixes}) > 1
+    found = {own: frozenset(m[0] for m in _MEASURE.finditer(own)) for own in map(_words, affixes)}
+    # Beside "alpha", "beta" is no measure.
+    return len({measure for own, measure in found.items() if measure or not own}) > 1
 
 
 def are_conditions(affixes: Sequence[str]) -> bool:

@@ -96,7 +96,7 @@ class _Samples:
         self._is_dropped, self._is_chosen = np.zeros(n, dtype=bool), np.ones(n, dtype=bool)
         self._choose(samples, np.ones(n, dtype=bool))
         self._likeness = found = likeness.compare(values, self._is_kept & ~self._is_titled)
-        is_odd = found.foreign | found.astray | found.shifted
+        is_odd = found.foreign | found.astray | found.shifted | np.isnan(values).all(axis=1)
         # What the user drops must stay until then, or its name would match nothing.
         self.is_annotation: Mask = self._is_titled & is_odd & ~self._is_dropped
         if any(_is_mask(given, n) for given in (options.samples, options.drop_samples)):

@@ -68,6 +68,7 @@ SAMPLES = {
 }
 NAMES = {
     "numbered": lambda n: [f"S{i}" for i in range(n)],
+    "cell types": lambda n: [f"{kind}_{i}" for kind in ("alpha", "beta") for i in range(n // 2)],
     "words": lambda n: WORDS[:n],
     "arms": lambda n: [f"ER_{'neg' if 2 * i < n else 'pos'}_{i % (n // 2)}" for i in range(n)],
 }

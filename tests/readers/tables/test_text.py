@@ -52,6 +52,7 @@ SAME = {
     "second identifier": tall().assign(Entrez_Gene_Id=range(12)).to_csv(sep="\t"),
     "gene lengths": tall().assign(Length=900).to_csv(),
     "line break in a name": tall().rename({"gene2": "two\nlines"}).to_csv(),
+    "full-width digits": HEADER + "\n" + BODY.replace("7.", "\uff17\uff0e"),
     "no header": BODY,
     "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
     "bzip2": bz2.compress(CLEAN.encode()),
