@@ -87,10 +87,11 @@ class Grid:
     def glimpse(self, axis: int) -> Floats:
         """Return a row for each place along `axis`, with a few runs from all along the other."""
         n, length = self.values.shape[axis], self.values.shape[1 - axis]
-        run = min(max(_GLIMPSE_CELLS // n, 64), _GLIMPSE_FEATURES) // _WINDOWS
-        if length <= run * _WINDOWS:
+        size = min(max(_GLIMPSE_CELLS // n, 64), _GLIMPSE_FEATURES)
+        run = max(size // _WINDOWS, 32)
+        if length <= size:
             return self._block(axis, slice(None), slice(None))
-        starts = np.linspace(0, length - run, _WINDOWS).astype(int)
+        starts = np.linspace(0, length - run, size // run).astype(int)
         return np.hstack([self._block(axis, slice(None), slice(at, at + run)) for at in starts])
 
     def line(self, axis: int, position: int) -> Floats:

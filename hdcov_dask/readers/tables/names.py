@@ -54,7 +54,7 @@ _MEASURE = re.compile(
 )
 _CONDITION = re.compile(
     r"\b(pre|post|before|after|baseline|treated|untreated|treatment|control|ctrl|case|tumou?r"
-    r"|normal|left|right|wt|ko|rep|replicate|run|day|week|visit|[a-z])\b"
+    r"|normal|left|right|wt|ko|rep|replicate|run|day|week|visit)\b"
 )
 _LETTERED_CHROMOSOMES = frozenset({"X", "Y", "XY", "M", "MT", "Mt", "W", "Z", "Un"})
 _LIST = re.compile(r"[\d.]+(\s*[;|]\s*[\d.]+)+;?|(?!\d{1,3}(,\d{3})+$)\d+(,\d+){2,},?")
@@ -181,7 +181,8 @@ def are_measures(affixes: Sequence[str]) -> bool:
 def are_conditions(affixes: Sequence[str]) -> bool:
     """Tell whether these parts of titles name the arms of a study, as "pre" and "post" do."""
     words = [{*_words(re.sub(r"\d+", " ", affix)).split()} for affix in affixes]
-    return _CONDITION.search(" ".join(set.union(*words) - set.intersection(*words))) is not None
+    own = set.union(*words) - set.intersection(*words)
+    return all(len(word) == 1 for word in own) or any(map(_CONDITION.fullmatch, own))
 
 
 def keyword(name: str, value: str | Sequence[object]) -> str:

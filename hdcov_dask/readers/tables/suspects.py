@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hdcov_dask.core.design import MIN_SAMPLES
 from hdcov_dask.core.errors import InputError, listing, warn
 from hdcov_dask.core.labels import chosen_samples, name_key
 from hdcov_dask.core.options import ReadOptions, Selection
@@ -95,7 +96,9 @@ class _Samples:
         self._is_titled = np.array([*map(names.is_annotation, self._names)]) & ~self._is_vouched
         self._is_dropped, self._is_chosen = np.zeros(n, dtype=bool), np.ones(n, dtype=bool)
         self._choose(samples, np.ones(n, dtype=bool))
-        self._likeness = found = likeness.compare(values, self._is_kept & ~self._is_titled)
+        # New samples are read with the old ones' options, whose choice then names few or none.
+        is_usual = ~self._is_titled & (self._is_kept | (self._is_kept.sum() < MIN_SAMPLES))
+        self._likeness = found = likeness.compare(values, is_usual)
         is_odd = found.foreign | found.astray | found.shifted | np.isnan(values).all(axis=1)
         # What the user drops must stay until then, or its name would match nothing.
         self.is_annotation: Mask = self._is_titled & is_odd & ~self._is_dropped
@@ -133,9 +136,8 @@ class _Samples:
                 f"{keyword('samples', measures[-1])}. If all are samples, list them in a sample "
                 "sheet (--design)."
             )
-            is_measure = [any(fnmatchcase(name, m) for m in measures) for name in self._names]
-            is_left &= ~np.array(is_measure)
-        if (is_odd := self._unlike() & is_open & is_left).any():
+            return  # since that choice drops all else
+        if (is_odd := self._unlike() & is_open).any():
             odd, usual = [*dict.fromkeys(self._names[is_odd])], self._names[is_left & ~is_odd][:2]
             yield (
                 f"{listing(odd)} may be no sample{'s' * (len(odd) > 1)}: the title or the numbers "
@@ -203,9 +205,11 @@ def _matching(selection: Selection, samples: xr.DataArray, option: str) -> Mask:
 def _measures(titles: Array, values: Floats) -> list[str]:
     """Return a pattern for each measure, if the same samples seem to be measured several times."""
     for families in _families(titles):
+        if len(families) > EDGE:
+            continue
         affixes = [" ".join(affix) for affix in families]
         sets = [values[at] for at in families.values()]
-        if len({*map(names.stem, affixes)}) == 1 or len(sets) > max(len(sets[0]), 12):
+        if len({*map(names.stem, affixes)}) == 1:
             continue
         pairs = [*combinations(sets[:6], 2)]
         if (
@@ -228,7 +232,7 @@ def _families(titles: Array) -> list[dict[tuple[str, str], list[int]]]:
     """
     members: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
     for at, title in enumerate(titles):
-        for mark in [*re.finditer(r"[\W_]+", title)][:12]:
+        for mark in [*re.finditer(r"[\W_]+|(?<=[a-z])(?=[A-Z])", title)][:12]:
             members[title[: mark.end()], ""][title[mark.end() :]] = at
             members["", title[mark.start() :]][title[: mark.start()]] = at
     by_keys: dict[tuple[str, ...], dict[tuple[str, str], list[int]]] = defaultdict(dict)

@@ -323,3 +323,13 @@ def test_reference_cases(reference, tmp_path, name, options):
     for source, side in [(path, None), (frame, "columns")]:
         hd.convert(source, tmp_path / "a.zarr", sample_dim=side, overwrite=True, **options)
         np.testing.assert_array_equal(xr.open_zarr(tmp_path / "a.zarr")["data"].T, clean)
+
+
+def test_new_samples_lose_their_annotations_as_the_old_ones_did(tmp_path):
+    table = annotated(length="lengths")
+    summary = hd.summarize(write(tmp_path, table.to_csv()), drop_samples="S0")
+    new = write(
+        tmp_path, table.rename(columns=lambda name: name.replace("S", "T")).to_csv(), "b.csv"
+    )
+    result = hd.pca(summary, 1)
+    np.testing.assert_allclose(result.transform(new), result.transform(VALUES))
