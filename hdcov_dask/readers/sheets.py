@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hdcov_dask.core.design import MIN_SAMPLES
 from hdcov_dask.core.errors import InputError, listing, warn
 from hdcov_dask.core.labels import is_missing, name_key, spelling_hint
 from hdcov_dask.core.options import Sheet
@@ -21,10 +22,9 @@ from hdcov_dask.core.samples import (
 )
 from hdcov_dask.core.types import Array, Ints, Mask
 from hdcov_dask.readers.tables import sheet_table, unused_name
-from hdcov_dask.readers.tables.names import is_identifier, keyword, plain_digits
+from hdcov_dask.readers.tables.labels import typed
+from hdcov_dask.readers.tables.names import is_identifier, is_plain_number, keyword
 
-_NUMBER = re.compile(r"[-+]?((0|[1-9]\d{0,14})([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
-"""With a leading zero or too many digits for a float, it is a name."""
 _DATE = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?[./]\d\d?[./]\d{2,4}")
 _INDEX = object()
 
@@ -55,7 +55,7 @@ def with_sheet(samples: xr.DataArray, sheet: Sheet, kept: Mask | None = None) ->
         if title == dim and (title == key or (key is _INDEX and title == table.index.name)):
             continue
         may_be_numbers = table.attrs.get("is_text") and title != key and not is_identifier(title)
-        own = _variable(dim, _typed(column.reset_index(drop=True)) if may_be_numbers else column)
+        own = _variable(dim, typed(column.reset_index(drop=True)) if may_be_numbers else column)
         if title == dim and has_names(samples):
             title = unused_name(str(title), {*table.columns, *map(str, samples.coords)})
         elif title in samples.coords:
@@ -167,10 +167,11 @@ def _holds_names(title: object, values: Array) -> bool:
     cells = values[~is_missing(values)]
     if len({*map(_key, cells)}) <= 0.8 * len(values):  # a slip may repeat a name, or lose one
         return False
-    return is_identifier(title) or all(
-        isinstance(cell, str) and not (_NUMBER.fullmatch(cell) or _DATE.fullmatch(cell))
+    is_text = len(values) >= MIN_SAMPLES and all(  # a few labels are distinct by chance
+        isinstance(cell, str) and not (is_plain_number(cell) or _DATE.fullmatch(cell))
         for cell in cells
     )
+    return is_text or is_identifier(title)
 
 
 def _rows(table: pd.DataFrame, keys: "pd.Index[Any]", wanted: "pd.Index[Any]") -> Ints:
@@ -195,7 +196,11 @@ def _by_position(table: pd.DataFrame, samples: xr.DataArray, rows: Ints) -> Ints
             "the data and the sheet."
         )
     columns = _candidates(table)
-    naming = [t for t, own in columns.items() if t is _INDEX or _holds_names(t, own)]
+    naming = [
+        t
+        for t, own in columns.items()
+        if t is _INDEX or (_holds_names(t, own) and _keys(own).is_unique)
+    ]
     in_order = np.arange(len(table)).astype(str)
     if naming and [*map(_key, columns[naming[0]])] != [*in_order]:
         warn(
@@ -204,23 +209,6 @@ def _by_position(table: pd.DataFrame, samples: xr.DataArray, rows: Ints) -> Ints
             "leave the names out, and otherwise name both sides alike."
         )
     return rows
-
-
-def _typed(column: "pd.Series[Any]") -> "pd.Series[Any]":
-    """Read a column of a file as numbers, if all its cells are and its marks leave no doubt."""
-    cells = column.dropna().map(plain_digits).astype(object)
-    readings = []
-    for point, group in (".,", ",."):
-        is_grouped = cells.str.fullmatch(rf"[-+]?[1-9]\d?\d?([{group}' ]\d{{3}})+([{point}]\d*)?")
-        bare = cells.mask(
-            is_grouped.astype(bool), cells.str.replace(f"[{group}' ]", "", regex=True)
-        )
-        if all(_NUMBER.fullmatch(cell) and group not in cell for cell in bare):
-            readings.append(pd.to_numeric(bare.str.replace(",", ".")).reindex(column.index))
-    # 1.234 is a fraction, but 1,234 may be either, and a formula says that it takes it as text.
-    if not readings or (readings[1:] and cells.str.contains(",").any()):
-        return column.str.replace("\N{NO-BREAK SPACE}", " ")
-    return readings[0]
 
 
 def _variable(dim: Hashable, column: "pd.Series[Any]") -> xr.Variable:

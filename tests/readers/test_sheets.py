@@ -328,3 +328,9 @@ def test_a_real_sheet(reference):
         assert summary.samples[title].values.tolist() == sheet[title].tolist()
     with pytest.raises(hd.InputError, match="'sex' is missing for sample"):
         hd.anova(summary, "lineage + sex")
+
+
+def test_a_tables_own_columns_are_numbers_to_a_formula(tmp_path):
+    table = pd.concat([SHEET, pd.DataFrame(X).add_prefix("g")], axis=1)
+    path = write(tmp_path, table.to_csv(index=False, sep=";", decimal=","))
+    assert_matched(hd.summarize(path, covariates="diet + age").samples)

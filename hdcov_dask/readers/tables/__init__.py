@@ -28,7 +28,7 @@ from hdcov_dask.readers.tables.clues import Clues
 from hdcov_dask.readers.tables.files import is_parquet, is_table, open_table, read_content
 from hdcov_dask.readers.tables.frames import frame_grid, parquet_grid
 from hdcov_dask.readers.tables.grid import Grid, Side, Spool
-from hdcov_dask.readers.tables.labels import read_labels, sheet_table
+from hdcov_dask.readers.tables.labels import read_labels, sheet_table, typed
 from hdcov_dask.readers.tables.names import unused_name
 from hdcov_dask.readers.tables.suspects import screen
 
@@ -59,6 +59,8 @@ class Oriented(NamedTuple):
 
 
 def recognises(thing: Data) -> bool:
+    if isinstance(thing, Path) and thing.suffix.lower().endswith("raw") and thing.is_dir():
+        return False  # a store of raw counts, and no export of PLINK's
     return isinstance(thing, pd.DataFrame) or (isinstance(thing, str | Path) and is_table(thing))
 
 
@@ -137,8 +139,10 @@ def _given_axis(sample_dim: object) -> tuple[int, str, bool] | None:
 
 def _frame_axis(grid: Grid, clues: Clues) -> tuple[int, str, bool]:
     """Take the rows, unless only the columns have the samples' names."""
+    # Numbers match by chance, as when the labels are keyed by the rows' positions.
+    is_named = not all(map(str.isdecimal, grid.columns.edges()))
     for reason, (by_rows, by_columns) in clues.by_name(grid):
-        if by_rows == 0 and by_columns > 0.5:
+        if is_named and by_rows == 0 and by_columns > 0.5:
             return 1, reason, False
     return 0, "the default", grid.format is None
 
@@ -176,6 +180,10 @@ def _labelled(grid: Grid, options: ReadOptions, axis: int, reason: str, guessed:
     labels = [*samples.labels, *features.labels]
     if labels := [*filter(names.is_tally, labels)] if grid.format else labels:
         notes.append(f"taken as labels: {listing(labels)}")
+    for name in samples.labels.keys() & options.label_names:  # a formula needs its numbers
+        if (cells := samples.labels[name]).dtype.kind == "T" and not names.is_identifier(name):
+            column = typed(pd.Series([cell or None for cell in cells.tolist()], dtype=object))
+            samples.labels[name] = column.to_numpy() if column.dtype.kind in "iuf" else cells
     title = samples.title
     if (
         title

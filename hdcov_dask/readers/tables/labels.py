@@ -19,6 +19,8 @@ from hdcov_dask.readers.tables.names import (
     is_grouping,
     is_identifier,
     is_number_like,
+    is_plain_number,
+    plain_digits,
 )
 
 _Lines = dict[int, list[str]]
@@ -107,6 +109,23 @@ def read_sheet(path: StrPath) -> pd.DataFrame:
     table = table.loc[:, table.notna().any().to_numpy() | [*map(bool, titles)]]
     table.attrs["is_text"] = True
     return table
+
+
+def typed(column: "pd.Series[Any]") -> "pd.Series[Any]":
+    """Read a column of a file as numbers, if all its cells are and its marks leave no doubt."""
+    cells = column.dropna().map(plain_digits).astype(object)
+    readings = []
+    for point, group in (".,", ",."):
+        is_grouped = cells.str.fullmatch(rf"[-+]?[1-9]\d?\d?([{group}' ]\d{{3}})+([{point}]\d*)?")
+        bare = cells.mask(
+            is_grouped.astype(bool), cells.str.replace(f"[{group}' ]", "", regex=True)
+        )
+        if all(is_plain_number(cell) and group not in cell for cell in bare):
+            readings.append(pd.to_numeric(bare.str.replace(",", ".")).reindex(column.index))
+    # 1.234 is a fraction, but 1,234 may be either, and a formula says that it takes it as text.
+    if not readings or (readings[1:] and cells.str.contains(",").any()):
+        return column.str.replace("\N{NO-BREAK SPACE}", " ")
+    return readings[0]
 
 
 def _without_notes(rows: list[Row]) -> list[Row]:

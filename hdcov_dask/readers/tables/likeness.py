@@ -93,7 +93,7 @@ def compare(values: Floats, trusted: Mask) -> Likeness:
 
 def resemble(values: Floats, row: Floats) -> Mask:
     """Tell which rows have the distribution or the order of one, as those of its group do."""
-    bound = max(0.25, 2.5 / np.sqrt(np.isfinite(row).sum()))
+    bound = max(0.25, 3 / np.sqrt(np.isfinite(row).sum()))  # which chance exceeds 1 in 4,000
     return (_distances(values, row) < bound) | (
         _correlations(_ranks(values), _ranks(row[None])) > 0.6
     )

@@ -14,6 +14,7 @@ _NUMBER_LIKE = re.compile(
     r"([.,]?\d([\d.,']|\s\d{3})*([eE][-+]?\d+)?|(?i:inf|infinity))"
     r"\s*[%)\u20ac]?"
 )
+_PLAIN_NUMBER = re.compile(r"[-+]?((0|[1-9]\d{0,14})([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 _IDENTIFIER = re.compile(
     r"(\w+ )*(id|name|symbol)s?|id ref|unnamed 0|index level \d|index|rownames|iid"
     r"|(entrez|ncbi)? ?(entrez|sample|subject|patient|individual|gene|probe|probeset|feature)s?"
@@ -88,6 +89,11 @@ def is_number_like(cell: str) -> bool:
     [True, True, True, False, False]
     """
     return _NUMBER_LIKE.fullmatch(cell) is not None
+
+
+def is_plain_number(cell: str) -> bool:
+    """Tell a number from a name, which may have a leading zero or too many digits for a float."""
+    return _PLAIN_NUMBER.fullmatch(cell) is not None
 
 
 def plain_digits(cell: str) -> str:

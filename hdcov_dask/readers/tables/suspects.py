@@ -160,7 +160,8 @@ class _Samples:
         is_unlike: Mask = found.foreign | found.derived | (self._is_titled & has_others)
         astray = np.flatnonzero(found.astray & ~is_unlike & is_left)
         peers = np.flatnonzero(is_left & ~is_unlike & ~found.follows)
-        for at in astray if len(astray) <= EDGE else ():
+        # Among a mere handful, some stand apart, and dropping one would leave too few.
+        for at in astray if len(astray) <= EDGE and is_left.sum() > MIN_SAMPLES else ():
             # With a namesake or two others like it, it is of a group with a mean of its own.
             kin = self._names[peers[likeness.resemble(self._values[peers], self._values[at])]]
             is_unlike[at] = len(kin) < 3 and len({*map(names.stem, kin)}) == len(kin)

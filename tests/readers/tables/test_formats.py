@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import hdcov_dask as hd
 from hdcov_dask.core.errors import InputError
 from hdcov_dask.readers.tables import frames
 from tests.tables import (
@@ -191,3 +192,13 @@ def test_reference_expression_data(reference, expression):
         table = read(reference / "data" / f"{name}.csv.gz", groups="group")
         np.testing.assert_allclose(matrix(table), data, rtol=1e-14)
         assert list(table.data["group"].values) == list(data["group"].values)
+
+
+def test_labels_keyed_by_position_do_not_turn_a_frame_with_numbered_columns():
+    table = pd.DataFrame(VALUES, columns=[*map(str, range(12))])
+    np.testing.assert_array_equal(matrix(read(table, groups=dict(enumerate(GROUPS)))), VALUES)
+
+
+def test_a_store_may_have_the_suffix_of_plinks_export(tmp_path):
+    hd.convert(frame(), tmp_path / "counts.raw")
+    assert hd.summarize(tmp_path / "counts.raw").samples.values.tolist() == SAMPLES
