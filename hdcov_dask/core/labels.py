@@ -169,7 +169,8 @@ def match_labels(
         remedy = "Label every sample by its name, or check sample_dim if these are not the samples."
         raise InputError(
             f"{option} has no label for sample {listing(unmatched)}.{others} "
-            f"{spelling_hint(unmatched, spare) or remedy}"
+            f"{spelling_hint(unmatched, spare) or remedy} Or leave these out with drop_samples "
+            "(--drop-samples)."
         )
     return np.fromiter((by_name[key] for key in keys), dtype=object, count=len(keys))
 

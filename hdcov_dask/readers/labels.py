@@ -38,7 +38,8 @@ def check_sizes(design: Design, least: int) -> None:
         raise InputError(
             f"Each group needs at least {least} samples, but "
             f"{str(design.names[np.argmin(design.sizes)])!r} has {size}: merge it with another "
-            "group or leave its samples out. Covariates and hd.anova take smaller groups."
+            "group or leave its samples out with drop_samples (--drop-samples). Covariates and "
+            "hd.anova take smaller groups."
         )
 
 

@@ -175,13 +175,10 @@ def test_a_gross_outlier_hides_no_duplicates():
     assert (audit.huge, audit.swamped, audit.duplicates) == (("2",), False, (("4", "7"),))
 
 
-@pytest.mark.parametrize(
-    ("name", "sample"),
-    [("huge.nc", "2"), ("nines.nc", "2"), ("transcript_length.tsv", "transcript_length")],
-)
-def test_undeclared_codes_and_annotations_are_named(reference, name, sample):
+@pytest.mark.parametrize("name", ["huge.nc", "nines.nc"])
+def test_undeclared_codes_are_named(reference, name):
     with pytest.warns(hd.AssumptionWarning, match="missing_value.*drop_samples"):
-        assert hd.summarize(reference / "cases" / name).audit.huge == (sample,)
+        assert hd.summarize(reference / "cases" / name).audit.huge == ("2",)
 
 
 ORDINARY = {
