@@ -99,7 +99,10 @@ class JoinedSource(Source):
         return inner + 32 * max(math.prod(self.chunk_shape), _MOST_AT_ONCE)  # for decoding
 
     def count_absent(self) -> int | None:
-        counts = [source.count_absent() for source in self._inner]
+        counts = []
+        for source in self._inner:
+            with closed_after(source.close):
+                counts.append(source.count_absent())
         return None if None in counts else sum(filter(None, counts))
 
 

@@ -81,7 +81,8 @@ def _are_columns(first: Labelled, options: ReadOptions, *, is_alone: bool) -> bo
     """Tell by the first table whether each gives one sample."""
     if as_tuple(options.sample_dim) == (FILE,):
         return True
-    return not is_alone and first.source.shape[first.axes["sample"]] == 1
+    is_chosen = options.variable is not None and as_tuple(options.variable) != (first.name,)
+    return not is_alone and (is_chosen or first.source.shape[first.axes["sample"]] == 1)
 
 
 def _check_variable(files: Sequence[File], options: ReadOptions) -> None:
@@ -102,6 +103,11 @@ def _over_features(
     else:
         first = arrays[0].orient(options.sample_dim)
         orientations = [first if a.follows(first) else a.orient(options.sample_dim) for a in arrays]
+        if are_files and first.guessed and arrays[0].dims and _is_one_sample(arrays[0]):
+            warn(
+                f"{files[0].place} looks like one map, and its {first.dims[0]!r} was taken as the "
+                f"samples. Pass a file for each sample, or confirm with {spelled(*first.dims)}."
+            )
     matrices = []
     for array, orientation in zip(arrays, orientations, strict=True):
         with closed_after(array.source.close):

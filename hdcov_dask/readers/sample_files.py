@@ -16,6 +16,7 @@ from hdcov_dask.core.samples import differing, label_text, labelled_samples
 from hdcov_dask.core.types import Array
 from hdcov_dask.matrix import Field, Layout, Matrix
 from hdcov_dask.matrix.boxes import Box, column_edges, whole
+from hdcov_dask.matrix.features import first_difference
 from hdcov_dask.matrix.joining import matched_by_label
 from hdcov_dask.matrix.orientation import BY_FILE, FILE, Labelled, Orientation, spelled, to_matrix
 from hdcov_dask.matrix.sources import Read, Source, closed_after
@@ -50,11 +51,25 @@ def of_arrays(
     assert first is not None
     samples = _samples(labels, files, keys, orientations[0].dims)
     source = StackedSource(members, first.shape)
-    context = first.context.drop_vars([n for n in samples.coords if n in first.context.coords])
+    with closed_after(files[0].array.source.close, files[-1].array.source.close):
+        context = _shared(first.context, field.context)
+    context = context.drop_vars([first.name, *samples.coords], errors="ignore")
     reason = ONE_EACH
     if samples.size > len(files) or (orientations[0].dims and not keys):
         reason = f"{orientations[0].reason}, through {len(files):,} files"
     return _matrix(replace(first, context=context), source, samples, reason)
+
+
+def _shared(first: xr.Dataset, last: xr.Dataset) -> xr.Dataset:
+    """Keep the variables that describe the grid, as a cell's area does, and not one sample."""
+
+    def is_shared(name: Hashable) -> bool:
+        ours, theirs = first.variables[name], last.variables.get(name)
+        if theirs is None or ours.sizes != theirs.sizes:
+            return False
+        return first_difference(ours, theirs.transpose(*ours.dims)) is None
+
+    return first.drop_vars([name for name in first.data_vars if not is_shared(name)])
 
 
 def of_columns(

@@ -44,6 +44,11 @@ def recognises(thing: Data) -> bool:
 
 
 def open_arrays(thing: Data, options: ReadOptions) -> list[Labelled]:
+    if isinstance(thing, Path) and thing.is_file():
+        arrays = open_arrays(store := ZipStore(thing.resolve(), mode="r"), options)
+        for array in arrays:
+            array.source.close = store.close
+        return arrays
     storage = dict(options.storage_options or {}) or None if isinstance(thing, str) else None
     place = None
     if isinstance(thing, str) and re.search(r"https?://[^?]*\?", thing):
@@ -51,9 +56,7 @@ def open_arrays(thing: Data, options: ReadOptions) -> list[Labelled]:
             f"zarr cannot add the names of chunks to {thing} behind its query. Give the query as "
             "storage_options={'params': {...}} (--storage-option 'params={...}')."
         )
-    if isinstance(thing, Path) and thing.is_file():
-        thing = ZipStore(thing.resolve(), mode="r")
-    elif isinstance(thing, Path | str):
+    if isinstance(thing, Path | str):
         thing = place = thing if isinstance(thing, str) else thing.resolve().as_posix()
     node = thing
     if not isinstance(thing, zarr.Array | zarr.Group):

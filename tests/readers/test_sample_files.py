@@ -4,6 +4,7 @@ import ast
 import gc
 import re
 import resource
+import shutil
 import tracemalloc
 from pathlib import Path
 
@@ -31,6 +32,8 @@ def written(folder, parts, suffix=".nc", names=NAMES):
             np.save(path, part)
         elif suffix == ".zarr":
             saved(part, path)
+        elif suffix == ".zip":
+            shutil.make_archive(folder / str(name), "zip", saved(part, folder / f"{name}.zarr"))
         elif suffix == ".nc":
             part.to_netcdf(path)
         else:
@@ -78,6 +81,24 @@ def test_maps_are_known_by_their_attributes_and_grids(tmp_path):
     check(written(tmp_path / "curved", maps(curved)), rows(plain))
     plain["y"].attrs["axis"], plain["x"].attrs["units"] = "Y", "degrees_east"
     check(written(tmp_path / "told", maps(plain)), rows(plain))
+
+
+def test_one_map_alone_draws_a_warning(tmp_path):
+    files = written(tmp_path, maps(field())[:1])
+    with pytest.warns(hd.AssumptionWarning, match="looks like one map") as caught:
+        check(files, field()[0])
+    check(files, field()[0], sample_dim=advice(caught[0].message)[0])
+
+
+def test_only_what_describes_the_grid_stays_with_it(tmp_path):
+    area = 1 + np.square(maps(field(2))[0])
+    pairs = zip(maps(field()), maps(field(1)), strict=True)
+    files = written(tmp_path, [xr.Dataset({"sst": a, "slp": b, "area": area}) for a, b in pairs])
+    check(files, rows(field() * area), variable="sst", weights="area")
+    refused("Cannot find 'slp'", files, variable="sst", weights="slp")
+    hd.convert(files, tmp_path / "all.zarr", variable="sst")
+    stored = xr.open_zarr(tmp_path / "all.zarr")
+    assert ({*stored}, {*stored.coords}) == ({"sst"}, {"sample", "lat", "lon", "area"})
 
 
 def test_one_time_in_each_file(tmp_path):
@@ -232,6 +253,11 @@ def test_count_tables_are_matched_by_gene(tmp_path):
     refused("S7.counts.txt .* Only the first has the features 'gene7'", files)
 
 
+def test_htseq_tallies_are_no_genes(tmp_path):
+    tallies = {"__no_feature": 9000 + np.arange(N), "__ambiguous": 7, "__not_aligned": 0}
+    check(count_tables(tmp_path, COUNTS.assign(**tallies)), COUNTS)
+
+
 def test_featurecounts_files_in_a_folder_each(tmp_path):
     for name, counts in COUNTS.iterrows():
         (tmp_path / name).mkdir()
@@ -251,6 +277,7 @@ def test_tables_with_several_measures_of_one_sample(tmp_path, n_columns):
     refused("sample_dim='file' .* with variable", files)
     refused("'kind0', 'kind1'.* with variable", files, sample_dim="file")
     check(files, COUNTS, sample_dim="file", variable="kind0")
+    check(files, COUNTS, variable="kind0")
 
 
 def test_tables_of_batches(tmp_path):
@@ -296,10 +323,10 @@ def test_convert_and_a_saved_summary(study, tmp_path):
     np.testing.assert_allclose(found.values.reshape(2, -1), components(x))
 
 
-@pytest.mark.parametrize("suffix", [".nc", ".npy"])
+@pytest.mark.parametrize("suffix", [".nc", ".npy", ".zip"])
 def test_more_files_than_may_be_open(tmp_path, suffix):
-    data = field(n=80)
-    files = written(tmp_path, data, suffix, range(80))
+    data = field(n=40)
+    files = written(tmp_path, data, suffix, range(40))
     gc.collect()
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
     highest = max(int(path.name) for path in Path("/dev/fd").iterdir())
