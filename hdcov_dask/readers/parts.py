@@ -56,6 +56,8 @@ def joined(
     reading = options
     if are_tables and FILE in as_tuple(options.sample_dim):
         reading = replace(options, sample_dim=_without(options.sample_dim, [FILE]))
+    if are_tables and options.variable not in (None, "data"):  # no other column is then in doubt
+        reading = replace(reading, samples=options.variable, drop_samples=None)
     opened = (File(part, array) for part in parts for array in open_part(part, reading))
     first, least = next(opened), 1 if known else MIN_SAMPLES
     stream = itertools.chain([first], opened)

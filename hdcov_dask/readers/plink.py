@@ -138,7 +138,7 @@ def _samples(fam: Path) -> dict[str, Array]:
     family, names, father, mother, sex, phenotype = (table[at] for at in range(6))
     columns = {"sample": names, "FID": family, "PAT": father, "MAT": mother}
     if not names.is_unique:  # which they need be only within a family
-        columns |= {"sample": family + "/" + names, "IID": names}
+        columns |= {"sample": family + "_" + names, "IID": names}
     columns["SEX"] = pd.to_numeric(sex.where(sex.isin(["1", "2"])))
     known = phenotype.where(~phenotype.isin(["-9", "NA", "nan"]))
     if known.dropna().isin(["0", "1", "2"]).all() and (known == "2").any():

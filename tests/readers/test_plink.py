@@ -75,7 +75,7 @@ def test_phenotypes_and_names_that_repeat(tmp_path, given, meant):
     path.with_suffix(".fam").write_text("".join(lines))
     with pytest.warns(hd.AssumptionWarning, match="constant|same value"):
         samples = hd.summarize(path).samples
-    assert samples.values.tolist() == ["F0/NA", "F1/NA", "F2/NA", "F3/NA"]
+    assert samples.values.tolist() == ["F0_NA", "F1_NA", "F2_NA", "F3_NA"]
     np.testing.assert_array_equal(samples["PHENOTYPE"], meant)
 
 

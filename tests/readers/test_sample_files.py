@@ -255,7 +255,18 @@ def test_count_tables_are_matched_by_gene(tmp_path):
 
 def test_htseq_tallies_are_no_genes(tmp_path):
     tallies = {"__no_feature": 9000 + np.arange(N), "__ambiguous": 7, "__not_aligned": 0}
-    check(count_tables(tmp_path, COUNTS.assign(**tallies)), COUNTS)
+    parts = [own for _, own in COUNTS.assign(**tallies).iterrows()]
+    check(written(tmp_path, parts, ".txt"), COUNTS)
+
+
+def test_one_column_of_quantifications(tmp_path):
+    lengths = pd.DataFrame({"length": 2000 + 37 * np.arange(40)}, GENES)
+    parts = [
+        lengths.assign(eff_length=lengths["length"] - 150.5, est_counts=own, tpm=own / 7.3)
+        for _, own in COUNTS.iterrows()
+    ]
+    files = written(tmp_path, parts, ".tsv")
+    check(files, COUNTS[1:], variable="est_counts", drop_samples="S5")
 
 
 def test_featurecounts_files_in_a_folder_each(tmp_path):
@@ -270,7 +281,7 @@ def test_featurecounts_files_in_a_folder_each(tmp_path):
 @pytest.mark.parametrize("n_columns", [2, 4])
 def test_tables_with_several_measures_of_one_sample(tmp_path, n_columns):
     parts = [
-        pd.DataFrame({f"kind{k}": own + k * own[::-1].values for k in range(n_columns)})
+        pd.DataFrame({f"kind{k}": own + k for k in range(n_columns)})
         for _, own in COUNTS.iterrows()
     ]
     files = written(tmp_path, parts, ".tsv")
