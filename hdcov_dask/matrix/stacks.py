@@ -20,7 +20,7 @@ from hdcov_dask.matrix.sources import Close, Read, Source, closed_after, dense
 
 _WORTH_OPENING = 2**16
 """The fewest values for which a file is opened. Otherwise N files cost N x N openings."""
-_MOST_AT_ONCE = 2**19
+MOST_AT_ONCE = 2**19
 """The most values of one file that are decoded together, unless a chunk has more."""
 
 
@@ -96,7 +96,9 @@ class JoinedSource(Source):
     @cached_property
     def reading_bytes(self) -> int:
         inner = max(source.reading_bytes * source.chunks_at_once for source in self._inner)
-        return inner + 32 * max(math.prod(self.chunk_shape), _MOST_AT_ONCE)  # for decoding
+        largest = max(math.prod(source.shape) for source in self._inner)
+        chunk = max(math.prod(source.chunk_shape) for source in (self, *self._inner))
+        return inner + 4 * self.dtype.itemsize * min(largest, max(chunk, MOST_AT_ONCE))  # decoding
 
     def count_absent(self) -> int | None:
         counts = []
@@ -186,7 +188,5 @@ def _sample_edges(member: Member, n_features: int) -> Edges:
     if not layout.sample_axes:
         return [0, 1]
     places = whole([layout.n_samples // step])
-    (cuts,) = tile(
-        places, member.edges(layout.sample_axes[:1]), _MOST_AT_ONCE // n_features // step
-    )
+    (cuts,) = tile(places, member.edges(layout.sample_axes[:1]), MOST_AT_ONCE // n_features // step)
     return [cut * step for cut in cuts]

@@ -1,7 +1,9 @@
 """A dimension along which each sample is in only one place, as with ERA5's `expver`."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from dask.task_spec import Task
@@ -11,11 +13,11 @@ from hdcov_dask.core.identity import combined
 from hdcov_dask.core.options import SampleDim, as_tuple
 from hdcov_dask.core.types import Array, Mask
 from hdcov_dask.matrix import Layout
-from hdcov_dask.matrix.boxes import Box, middle, whole
+from hdcov_dask.matrix.boxes import Box, Edges, boxes_of, middle, relative, shape_of, tile, whole
 from hdcov_dask.matrix.decoding import Decoding, decode
 from hdcov_dask.matrix.orientation import Labelled, is_in_space
 from hdcov_dask.matrix.sources import Read, SlicedSource, Source
-from hdcov_dask.matrix.stacks import JoinedSource
+from hdcov_dask.matrix.stacks import MOST_AT_ONCE, JoinedSource
 
 _MOST_VERSIONS = 16
 _LARGEST_LOOK = 2**26
@@ -91,47 +93,50 @@ def _overlap(dim: Hashable) -> str:
     )
 
 
-class _MergedSource(JoinedSource):
-    """Decoded values, each from the one place along an axis that has it."""
+@dataclass(frozen=True, eq=False)
+class _Merging:
+    """How to read decoded values, each from the one place along an axis that has it."""
 
+    dim: Hashable
+    axis: int
+    shape: tuple[int, ...]
+    edges: Sequence[Edges]
+    decoding: Decoding
+    dtype: np.dtype[Any]
+
+    def stored_box(self, box: Box) -> Box:
+        return (*box[: self.axis], slice(0, self.shape[self.axis]), *box[self.axis :])
+
+    def values(self, read: Read, box: Box) -> Array:
+        block = np.empty(shape_of(box), self.dtype)
+        for piece in boxes_of(tile(box, self.edges, MOST_AT_ONCE // self.shape[self.axis])):
+            values = _decoded(read(self.stored_box(piece)), self.decoding)
+            if np.any(np.count_nonzero(~np.isnan(values), self.axis) > 1):
+                raise InputError(_overlap(self.dim))
+            block[relative(piece, box)] = np.fmax.reduce(values, self.axis)
+        return block
+
+
+class _MergedSource(JoinedSource):
     def __init__(self, source: Source, decoding: Decoding, axis: int, dim: Hashable) -> None:
         shape, edges = [*source.shape], [*source.edges]
         del shape[axis], edges[axis]
         dtype = Layout((1, 1), (0,), (1,), decoding).decoded_dtype(source.dtype)
         super().__init__([source], shape, dtype, edges if source.is_chunked else None)
-        self.close, self._decoding, self._axis = source.close, decoding, axis
-        self._stored = partial(_with_side, axis, source.shape[axis])
-        self._merge = partial(_merged, self._stored, decoding, axis, dim, dtype)
+        self.close, self._source = source.close, source
+        self._merging = _Merging(dim, axis, source.shape, edges, decoding, dtype)
 
     def part(self, box: Box) -> Task:
-        return Task(None, partial, self._merge, self._inner[0].part(self._stored(box)))
+        stored = self._source.part(self._merging.stored_box(box))
+        return Task(None, partial, self._merging.values, stored)
 
     def peek(self, box: Box) -> Array:
-        return self._merge(self._inner[0].peek, box)
+        return self._merging.values(self._source.peek, box)
 
     def stamp(self, box: Box) -> str | None:
-        return combined([self._inner[0].stamp(self._stored(box)), self._axis, self._decoding])
-
-
-def _with_side(axis: int, size: int, box: Box) -> Box:
-    return (*box[:axis], slice(0, size), *box[axis:])
+        how = self._merging
+        return combined([self._source.stamp(how.stored_box(box)), how.axis, how.decoding])
 
 
 def _decoded(stored: Array, decoding: Decoding) -> Array:
     return decode(stored.reshape(1, -1), decoding).reshape(stored.shape)
-
-
-def _merged(
-    stored: "partial[Box]",
-    decoding: Decoding,
-    axis: int,
-    dim: Hashable,
-    dtype: np.dtype[np.generic],
-    read: Read,
-    box: Box,
-) -> Array:
-    values = _decoded(read(stored(box)), decoding)
-    if np.any(np.count_nonzero(~np.isnan(values), axis) > 1):
-        raise InputError(_overlap(dim))
-    merged: Array = np.fmax.reduce(values, axis, dtype=dtype)
-    return merged

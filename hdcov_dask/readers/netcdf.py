@@ -1,9 +1,8 @@
 """NetCDF files, versions 3 and 4."""
 
-from collections.abc import Iterator
-from contextlib import closing
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from xarray.backends import NetCDF4DataStore
 from hdcov_dask.core.errors import import_extra
 from hdcov_dask.core.options import Data, ReadOptions
 from hdcov_dask.matrix.orientation import Labelled
+from hdcov_dask.matrix.sources import closed_after
 from hdcov_dask.readers import datasets
 from hdcov_dask.readers.netcdf3 import check_length
 
@@ -27,35 +27,42 @@ def open_arrays(thing: Data, options: ReadOptions) -> list[Labelled]:
     """xarray decodes the variables, and opens the file again to read."""
     import_extra("netCDF4", "netcdf", "Reading NetCDF")
     check_length(path := thing.resolve())
-    with closing(file := NetCDF4DataStore.open(str(path))):
+    stores = {"": NetCDF4DataStore.open(str(path))}
+    opened: dict[str, xr.Dataset] = {}
 
-        @cache
-        def group(name: str) -> xr.Dataset:
-            """Open a group, with the coordinates that those above it have for its dimensions."""
-            store = file.get_child_store(name) if name else file
-            own = datasets.open_lazily(partial(xr.open_dataset, store, cache=False))
-            above = [group(name[:at]) for at in range(len(name)) if name[at] == "/"]
-            for parent in above[::-1]:
-                inherited = {
-                    key: item
-                    for key in parent.coords
-                    if key not in own.variables
-                    and (item := parent.variables[key]).sizes.items() <= own.sizes.items()
-                }
-                own = own.assign_coords(xr.Coordinates(inherited, indexes={}))
-            return own
+    def group(name: str) -> xr.Dataset:
+        if name not in opened:
+            if name:
+                stores[name] = NetCDF4DataStore.open(str(path), group=name)
+            own = datasets.open_lazily(partial(xr.open_dataset, stores[name], cache=False))
+            above = [group(name[:at]) for at in reversed(range(len(name))) if name[at] == "/"]
+            opened[name] = reduce(_inheriting, above, own)
+        return opened[name]
 
-        below = {f"{name[1:]}/": partial(group, name) for name in _paths(file.ds)}
+    with closed_after(close := partial(_close, stores)):
+        below = {f"{name[1:]}/": partial(group, name) for name in _paths(stores[""].ds)}
         arrays = datasets.from_groups(group(""), below, options)
     for at, array in enumerate(arrays):
         # HDF5 answers from memory for a file that is still open, even if it has been replaced.
-        array.source.path, array.source.close = path, file.close
+        array.source.path, array.source.close = path, close
         encoding = array.context[str(array.name).rpartition("/")[2]].encoding
         if encoding["dtype"].kind == "f" and "_FillValue" not in encoding:
             # The slabs of released checkpoints leave room for this mask, and for no other.
             steps = tuple((name.replace("invalid code", "mask"), v) for name, v in array.decoding)
             arrays[at] = replace(array, decoding=steps)
     return arrays
+
+
+def _inheriting(own: xr.Dataset, parent: xr.Dataset) -> xr.Dataset:
+    """Add the coordinates that a group above has for these dimensions."""
+    theirs = {name: parent.variables[name] for name in parent.coords if name not in own.variables}
+    fitting = {name: v for name, v in theirs.items() if v.sizes.items() <= own.sizes.items()}
+    return own.assign_coords(xr.Coordinates(fitting, indexes={}))
+
+
+def _close(stores: Mapping[str, NetCDF4DataStore]) -> None:
+    for store in stores.values():
+        store.close()
 
 
 def _paths(group: Any) -> Iterator[str]:

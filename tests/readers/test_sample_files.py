@@ -350,8 +350,8 @@ def test_more_files_than_may_be_open(tmp_path, suffix):
 
 
 def test_memory_and_openings_do_not_grow_with_the_files(tmp_path, monkeypatch):
-    images = noise(24, 512, 1024).astype("f4")
-    files, opened, map_npy = written(tmp_path, images, ".npy", range(24)), [], arrays.map_npy
+    images = noise(200, 256, 256).astype("f4")
+    files, opened, map_npy = written(tmp_path, images, ".npy", range(200)), [], arrays.map_npy
     hd.summarize(images[:, :2])  # compiles the kernels
     monkeypatch.setattr(arrays, "map_npy", lambda path: opened.append(path) or map_npy(path))
     tracemalloc.start()
@@ -361,5 +361,5 @@ def test_memory_and_openings_do_not_grow_with_the_files(tmp_path, monkeypatch):
     finally:
         tracemalloc.stop()
     assert peak < 40e6 < images.nbytes
-    assert len(opened) <= 24 * 9  # for its header, and for each quarter of a megabyte
-    assert np.trace(summary.gram) == pytest.approx(24 * images.var(axis=0, dtype="f8").sum())
+    assert len(opened) == 2 * 200  # each for its header, and for its values
+    assert np.trace(summary.gram) == pytest.approx(200 * images.var(axis=0, dtype="f8").sum())
