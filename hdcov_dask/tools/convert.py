@@ -86,6 +86,21 @@ def convert(
     -------
     str
         What was taken as the samples, and why. The store keeps it as its attribute "orientation".
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> import hdcov_dask as hd
+    >>> x = np.random.default_rng(0).normal(size=(500, 8))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     store = f"{folder}/data.zarr"
+    ...     orientation = hd.convert(x, store, sample_dim=1, groups=list("aaaabbbb"))
+    ...     summary = hd.summarize(store)
+    >>> summary
+    <Summary of 8 samples x 500 features>
+    >>> "".join(summary.samples["group"].values)
+    'aaaabbbb'
     """
     if later := sorted(_FOR_LATER & reading_options.keys()):
         raise InputError(

@@ -15,7 +15,27 @@ from hdcov_dask.readers.labels import resolve_design
 
 @dataclass(frozen=True, kw_only=True)
 class Inspection:
-    """The plan of a pass. Sizes are in bytes, and of several arrays the largest is described."""
+    """The plan of a pass. Sizes are in bytes, and of several arrays the largest is described.
+
+    Attributes
+    ----------
+    orientation
+        What is taken as the samples, and why.
+    n_samples, n_features
+        The size of the matrix, before any feature is dropped.
+    dtype, stored_chunk
+        The type of the stored values, and the shape of their chunks or None.
+    n_slabs, slab_features
+        The number of tasks that read the data, and the most features that one of them takes.
+    threads
+        The tasks that one process runs at a time.
+    peak_memory, memory_limit
+        The most that one process will hold beyond its libraries, and the most that it may.
+    reads_per_chunk
+        How often a stored chunk is read.
+    staged_bytes
+        The size of any scratch files.
+    """
 
     orientation: str
     n_samples: int

@@ -32,16 +32,17 @@ def simulate(
     spikes: Sequence[float] = (),
     n_groups: int = 1,
     shift: float = 0.0,
+    n_batches: int = 1,
+    batch_shift: float = 0.0,
     dtype: str = "float32",
     chunk_features: int | None = None,
     seed: int = 0,
     overwrite: bool = False,
     progress: bool | None = None,
 ) -> None:
-    """Write noise with planted spikes and groups to a labelled zarr store, in flat memory.
+    """Write noise with planted spikes, groups and batches to a labelled zarr store.
 
-    The features are cut into equal runs, one for each spike and then one for each shifted group.
-    A spike's direction, and a group's mean, is constant on its run and zero elsewhere.
+    Memory does not grow with the size of the store.
 
     Parameters
     ----------
@@ -54,6 +55,8 @@ def simulate(
     n_groups, shift
         The number of groups, which the coordinate "group" names in a random order, and the
         squared distance between any two of their means.
+    n_batches, batch_shift
+        The same for the coordinate "batch". Each batch is a stretch of successive samples.
     dtype
         ``"float32"`` or ``"float64"`` for standard normal noise. ``"int8"`` for genotypes 0, 1
         and 2 of variance 1/2, whose allele frequency carries the structure.
@@ -64,10 +67,26 @@ def simulate(
         so on another kind of processor.
     overwrite, progress
         As in `convert`.
+
+    Notes
+    -----
+    The features are cut into equal runs: one for each spike, then for each shifted group, then for
+    each shifted batch. A spike's direction, or a mean, is constant on its run and zero elsewhere.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import hdcov_dask as hd
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     store = f"{folder}/study.zarr"
+    ...     hd.simulate(store, 40, 5000, n_groups=2, shift=200, n_batches=4, batch_shift=3000)
+    ...     result = hd.anova(store, "group + batch", n_resamples=999, rng=0)
+    >>> result.table["share"].round(2).to_dict()
+    {'group': 0.01, 'batch': 0.18}
     """
     data = simulated(
-        n_samples, n_features, spikes=spikes, n_groups=n_groups, shift=shift, dtype=dtype,
-        chunk_features=chunk_features, seed=seed,
+        n_samples, n_features, spikes=spikes, n_groups=n_groups, shift=shift, n_batches=n_batches,
+        batch_shift=batch_shift, dtype=dtype, chunk_features=chunk_features, seed=seed,
     )  # fmt: skip
     write_simulation(data, path, overwrite=overwrite, progress=progress)
 
@@ -79,6 +98,8 @@ def simulated(
     spikes: Sequence[float] = (),
     n_groups: int = 1,
     shift: float = 0.0,
+    n_batches: int = 1,
+    batch_shift: float = 0.0,
     dtype: str = "float32",
     chunk_features: int | None = None,
     seed: int = 0,
@@ -99,15 +120,22 @@ def simulated(
     width = check_count("The features in a chunk", chunk_features, 1)
     rng = np.random.default_rng(check_count("The seed", seed, 0))
 
-    codes = _draw_groups(rng, n_samples, n_groups)
+    n_groups = _check_levels("groups", n_groups, n_samples)
+    n_batches = _check_levels("batches", n_batches, n_samples)
+    groups = rng.permutation(n_samples) % n_groups
+    batches = np.arange(n_samples) * n_batches // n_samples
     scores = np.hstack(
-        [_spike_scores(rng, n_samples, spikes, _NOISE_VARIANCE[dtype]), _group_scores(codes, shift)]
+        [
+            _spike_scores(rng, n_samples, spikes, _NOISE_VARIANCE[dtype]),
+            _mean_scores("groups", groups, "shift", shift),
+            _mean_scores("batches", batches, "batch shift", batch_shift),
+        ]
     )
     edges, offsets = _spread(scores, n_features)
     if dtype == "int8" and np.abs(offsets).max(initial=0) > 1:
         raise InputError(
             "Genotypes lie between 0 and 2 and cannot hold so strong a structure: lower the "
-            "spikes and the shift, or add features."
+            "spikes and the shifts, or add features."
         )
 
     model = _Model(n_features, width, dtype, seed, edges, offsets)
@@ -116,7 +144,9 @@ def simulated(
     values = da.map_blocks(model.draw, chunks=chunks, dtype=dtype, meta=meta)
     coords = {"sample": ("sample", _names("s", n_samples))}
     if n_groups > 1:
-        coords["group"] = ("sample", _names("g", n_groups)[codes])
+        coords["group"] = ("sample", _names("g", n_groups)[groups])
+    if n_batches > 1:
+        coords["batch"] = ("sample", _names("b", n_batches)[batches])
     return xr.DataArray(values, dims=("sample", "feature"), coords=coords, name="data")
 
 
@@ -186,13 +216,14 @@ def _normal_float32(bits: np.random.BitGenerator, size: int) -> NDArray[Any]:
     return values.reshape(-1)[:size]
 
 
-def _draw_groups(rng: np.random.Generator, n_samples: int, n_groups: int) -> Ints:
-    if check_count("The number of groups", n_groups, 1) * MIN_SAMPLES > n_samples:
+def _check_levels(kind: str, count: int, n_samples: int) -> int:
+    count = check_count(f"The number of {kind}", count, 1)
+    if count * MIN_SAMPLES > n_samples:
         raise InputError(
-            f"Each group needs {MIN_SAMPLES} samples, so {n_samples} samples make at most "
-            f"{n_samples // MIN_SAMPLES} groups, not {n_groups}."
+            f"The {kind} need {MIN_SAMPLES} samples each, so {n_samples} samples make at most "
+            f"{n_samples // MIN_SAMPLES} {kind}, not {count}."
         )
-    return rng.permutation(n_samples) % n_groups
+    return count
 
 
 def _spike_scores(
@@ -202,21 +233,21 @@ def _spike_scores(
     return rng.standard_normal((n_samples, len(added))) * np.sqrt(added)
 
 
-def _group_scores(codes: Ints, shift: float) -> Floats:
-    """Put the groups' means at the corners of a regular simplex."""
+def _mean_scores(kind: str, codes: Ints, name: str, shift: float) -> Floats:
+    """Put the means of the groups or batches at the corners of a regular simplex."""
     if shift == 0:
         return np.empty((len(codes), 0))
     if not codes.any():
-        raise InputError("A shift lies between groups: ask for at least two.")
+        raise InputError(f"A {name} lies between {kind}: ask for at least two.")
     corners: Floats = np.eye(codes.max() + 1)[codes]
-    return corners * math.sqrt(check_between("The shift", shift, 0, 1e30) / 2)
+    return corners * math.sqrt(check_between(f"The {name}", shift, 0, 1e30) / 2)
 
 
 def _spread(scores: Floats, n_features: int) -> tuple[Ints, Floats]:
     """Give each column of scores a run of features, over which it is spread at unit length."""
     n_runs = scores.shape[1]
     if n_runs > n_features:
-        raise InputError(f"These spikes and groups need {n_runs} features, not {n_features}.")
+        raise InputError(f"These spikes and shifts need {n_runs} features, not {n_features}.")
     edges = np.arange(n_runs + 1) * n_features // max(n_runs, 1)
     return edges, scores / np.sqrt(np.diff(edges))
 

@@ -50,6 +50,21 @@ def test_spikes_and_shift_are_as_large_as_asked(dtype, noise):
     assert eigenvalues[2] < 1.4 * noise  # the Marchenko-Pastur edge is at 1.33
 
 
+def test_batches_add_their_shift_beside_that_of_the_groups():
+    noise = simulated(14, 50, dtype="float64")
+    data = simulated(14, 50, n_groups=2, shift=6, n_batches=3, batch_shift=20, dtype="float64")
+    assert list(data["batch"].values) == ["b1"] * 5 + ["b2"] * 5 + ["b3"] * 4
+    means, group, batch = data.values - noise.values, data["group"].values, data["batch"].values
+    expected = 6 * (group[:, None] != group) + 20 * (batch[:, None] != batch)
+    np.testing.assert_allclose(((means[:, None] - means) ** 2).sum(axis=2), expected, atol=1e-12)
+
+
+def test_batches_without_a_shift_only_label_the_samples():
+    model = {"spikes": [30], "n_groups": 2, "shift": 6}
+    labelled = simulated(12, 50, n_batches=3, **model)
+    xr.testing.assert_identical(labelled.drop_vars("batch"), simulated(12, 50, **model))
+
+
 def test_the_seed_alone_decides_the_values():
     first, again, other = (simulated(6, 50, chunk_features=7, seed=seed) for seed in (1, 1, 2))
     assert first.data.name == again.data.name != other.data.name
@@ -102,6 +117,10 @@ def test_a_failure_leaves_the_earlier_store_and_nothing_else(tmp_path, monkeypat
         ({"n_groups": 3}, "at most 2 groups"),
         ({"shift": 1}, "at least two"),
         ({"n_groups": 2, "shift": float("nan")}, "shift must lie"),
+        ({"n_batches": 3}, "at most 2 batches"),
+        ({"n_batches": 0}, "number of batches must be"),
+        ({"n_groups": 2, "batch_shift": 1}, "between batches: ask for at least two"),
+        ({"n_batches": 2, "batch_shift": -1}, "batch shift must lie"),
         ({"dtype": "int64"}, "Unknown dtype"),
         ({"chunk_features": 0}, "features in a chunk"),
         ({"seed": -1}, "seed"),
