@@ -30,7 +30,8 @@ for (sheet in split(sheets, sheets$run)) {
   for (name in intersect(c("group", "batch", "pair"), names(sheet))) {
     sheet[[name]] <- factor(sheet[[name]])
   }
-  plan <- how(nperm = as.integer(given[2]), blocks = sheet$pair)
+  plan <- how(nperm = as.integer(given[2]))
+  if (!is.null(sheet$pair)) setBlocks(plan) <- sheet$pair
   found <- suppressMessages(adonis2(as.formula(given[1]), sheet, permutations = plan, by = "terms"))
   cat(found["group", "Pr(>F)"], "\\n")
 }
