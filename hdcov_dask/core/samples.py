@@ -26,6 +26,19 @@ def numbered_samples(size: int) -> xr.DataArray:
     return labelled_samples("sample", size, {})
 
 
+def as_coordinate(dim: Hashable, column: "pd.Series[Any]") -> xr.Variable:
+    """Make plain NumPy of pandas' own types. Categories stay categories, in their order."""
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        column = column.dt.tz_convert(None)
+    if isinstance(column.dtype, np.dtype):
+        return xr.Variable(dim, narrowed(column.to_numpy()))
+    values = column.astype(object).where(column.notna(), np.nan).to_numpy()
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return xr.Variable(dim, narrowed(values))
+    attrs = {"categories": [*map(label_text, column.cat.categories)]}
+    return xr.Variable(dim, narrowed(values), attrs)
+
+
 def positions_of(selection: Any, samples: xr.DataArray) -> Ints:
     """Turn a mask or positions into distinct positions, enough of them for a summary."""
     chosen, n = np.asarray(selection), samples.size

@@ -70,11 +70,12 @@ def _add_totals(state: State, panel: Panel) -> None:
     state["sums"] += np.append(np.concatenate(parts) + panel.means.sum(), panel.kept.sum())
 
 
-def depth_ratio(matrix: Matrix, origin: Origin) -> float | None:
+def depth_ratio(matrix: Matrix, gram: Floats, origin: Origin) -> float | None:
     """Return the largest total over the smallest, if these are raw counts and it is wide.
 
     It is taken from a few thousand features, which are read only if the pass gives cause: samples
-    whose products with their mean differ. Standardizing hides that, and then the type must serve.
+    whose products with their mean differ, and with each other are not negative. Standardizing hides
+    that, and then the type must serve.
     """
     field = max(matrix.fields, key=lambda field: field.size)
     source, depths = field.sources[0], origin.squared_norm + origin.products
@@ -83,7 +84,10 @@ def depth_ratio(matrix: Matrix, origin: Origin) -> float | None:
             source.dtype.kind in "iu" and source.dtype.itemsize > 1
         )
     else:
-        has_cause = depths.max() > 1.5 * depths.min() > 0
+        least = min(
+            (row + depths).min() + own for row, own in zip(gram, origin.products, strict=True)
+        )
+        has_cause = depths.max() > 1.5 * depths.min() > 0 and least > -1e-6 * depths.max()
     if matrix.options.normalize is not None or not has_cause:
         return None
     values = field.peek(4096).astype(np.float64)

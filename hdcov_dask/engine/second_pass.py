@@ -146,7 +146,8 @@ def reopen(summary: Summary, data: Data | None, options: dict[str, Any]) -> Reop
     if matrix.n_features != summary.n_features + n_dropped:
         raise InputError(
             f"The features do not match: the data has {matrix.n_features:,}, and the summary was "
-            f"made of {summary.n_features + n_dropped:,}. Pass the data that it was made of."
+            f"made of {summary.n_features + n_dropped:,}. Pass the data that it was made of, with "
+            "sample_dim if it may be the other way round."
         )
     averaging = summary._averaging
     names = averaging.names if averaging else summary.samples.to_numpy()

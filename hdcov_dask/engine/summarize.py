@@ -213,7 +213,7 @@ def _audit(matrix: Matrix, design: Design, basics: Basics, n_features: int, n_ab
         return (
             audit
             if audit.swamped
-            else replace(audit, depth_ratio=depth_ratio(matrix, basics.origin))
+            else replace(audit, depth_ratio=depth_ratio(matrix, basics.gram, basics.origin))
         )
 
 

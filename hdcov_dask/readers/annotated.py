@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 import zarr
 from scipy import sparse
@@ -15,6 +16,7 @@ from hdcov_dask.core.checked_store import checked_group
 from hdcov_dask.core.errors import InputError, import_extra
 from hdcov_dask.core.identity import combined, file_stamp
 from hdcov_dask.core.options import Data, ReadOptions, Variables
+from hdcov_dask.core.samples import as_coordinate
 from hdcov_dask.core.types import Array
 from hdcov_dask.matrix.array_objects import source_of
 from hdcov_dask.matrix.boxes import Box, Edges, overlaps, regular_edges, size_of, whole
@@ -80,11 +82,12 @@ def _labelled(
     names: Collection[str], variable: Variables, source: Callable[[str], Source], obs: Any, var: Any
 ) -> list[Labelled]:
     # A column of both tables, such as total_counts, keeps its name for the samples.
-    coords = {
+    coords: dict[str, Any] = {
         f"var_{name}" if name in obs or name in _DIMS else name: ("var", var[name].to_numpy())
         for name in var.columns
     }
-    coords |= {name: ("obs", obs[name].to_numpy()) for name in obs.columns}
+    columns = obs if isinstance(obs, pd.DataFrame) else obs.to_memory()  # of a lazy AnnData
+    coords |= {name: as_coordinate("obs", own) for name, own in columns.items()}
     coords |= {"obs": ("obs", obs.index.to_numpy()), "var": ("var", var.index.to_numpy())}
     context = xr.Dataset(coords=xr.Coordinates(coords, indexes={}))
     candidates = ["X"] if "X" in names and variable is None else [*names]

@@ -14,11 +14,10 @@ from hdcov_dask.core.labels import is_missing, name_key, spelling_hint
 from hdcov_dask.core.options import Sheet
 from hdcov_dask.core.samples import (
     are_positions,
+    as_coordinate,
     as_option,
     differing,
     has_names,
-    label_text,
-    narrowed,
 )
 from hdcov_dask.core.types import Array, Ints, Mask
 from hdcov_dask.readers.tables import sheet_table, unused_name
@@ -55,7 +54,7 @@ def with_sheet(samples: xr.DataArray, sheet: Sheet, kept: Mask | None = None) ->
         if title == dim and (title == key or (key is _INDEX and title == table.index.name)):
             continue
         may_be_numbers = table.attrs.get("is_text") and title != key and not is_identifier(title)
-        own = _variable(dim, typed(column.reset_index(drop=True)) if may_be_numbers else column)
+        own = as_coordinate(dim, typed(column.reset_index(drop=True)) if may_be_numbers else column)
         if title == dim and has_names(samples):
             title = unused_name(str(title), {*table.columns, *map(str, samples.coords)})
         elif title in samples.coords:
@@ -209,19 +208,6 @@ def _by_position(table: pd.DataFrame, samples: xr.DataArray, rows: Ints) -> Ints
             "leave the names out, and otherwise name both sides alike."
         )
     return rows
-
-
-def _variable(dim: Hashable, column: "pd.Series[Any]") -> xr.Variable:
-    """Make plain NumPy of pandas' own types. Categories stay categories, in their order."""
-    if isinstance(column.dtype, pd.DatetimeTZDtype):
-        column = column.dt.tz_convert(None)
-    if isinstance(column.dtype, np.dtype):
-        return xr.Variable(dim, narrowed(column.to_numpy()))
-    values = column.astype(object).where(column.notna(), np.nan).to_numpy()
-    if not isinstance(column.dtype, pd.CategoricalDtype):
-        return xr.Variable(dim, narrowed(values))
-    attrs = {"categories": [*map(label_text, column.cat.categories)]}
-    return xr.Variable(dim, narrowed(values), attrs)
 
 
 def _doubt_replacing(title: Hashable, old: Array, new: Array) -> None:

@@ -105,7 +105,7 @@ def test_npy_of_objects_or_cut_short(tmp_path):
         (X.astype(object), "must be numbers"),
         (X.astype("m8[s]"), "must be numbers"),
         (np.full((N, 9), 0.1), "no variance"),
-        (np.full((N, 9), np.nan), "9 missing in every sample"),
+        (np.full((N, 9), np.nan), "9 masked or missing in every sample"),
         (X * 1e200, "overflow"),
         ([[1, 2], [3]], "rows differ in length"),
         (sparse.coo_array(X.reshape(N, 5, 12)), "must be a matrix"),

@@ -192,3 +192,11 @@ def test_other_integer_calls_are_missing_at_minus_one(tmp_path):
     path = vcf_zarr(tmp_path / "a.vcz", calls, 0)
     refused("Sample 'NA2' is missing", path, variable="call_DP")
     check(path, np.delete(calls[..., 0].T, 17, axis=1), variable="call_DP", nan_policy="omit")
+
+
+def test_categories_of_obs_keep_their_kind_and_order():
+    adata, doses = cells(COUNTS), np.resize([10, 2], N)
+    adata.obs["dose"] = pd.Categorical(doses, [10, 2])
+    estimate = hd.anova(adata, "dose", n_resamples=99).effects("dose")["estimate"]
+    expected = COUNTS[doses == 2].mean(axis=0) - COUNTS[doses == 10].mean(axis=0)
+    np.testing.assert_allclose(estimate.squeeze(), expected, atol=1e-6)
