@@ -12,12 +12,12 @@ import numpy as np
 import xarray as xr
 from dask.system import CPU_COUNT
 from numpy.typing import NDArray
-from tqdm.dask import TqdmCallback
 
 from hdcov_dask.core.design import MIN_SAMPLES
 from hdcov_dask.core.errors import InputError, check_between, check_choice, check_count
 from hdcov_dask.core.storage import StrPath, replacing
 from hdcov_dask.core.types import Floats, Ints
+from hdcov_dask.engine.schedule.run import progress_bar
 
 _NOISE_VARIANCE = {"float32": 1.0, "float64": 1.0, "int8": 0.5}
 _CHUNK_BYTES = 4_000_000
@@ -154,14 +154,22 @@ def write_simulation(
     data: xr.DataArray, path: StrPath, *, overwrite: bool = False, progress: bool | None = None
 ) -> None:
     """Write what `simulated` returned to a zarr store, a chunk at a time on every core."""
-    with replacing(path, overwrite=overwrite) as scratch:
+    bar = progress_bar("Writing", " features", 0, data.sizes["feature"], progress)
+    with replacing(path, overwrite=overwrite) as scratch, bar as advance:
+
+        def counted(chunk: NDArray[Any]) -> NDArray[Any]:
+            if advance:
+                advance(chunk.shape[1])
+            return chunk
+
+        values = data.data.map_blocks(counted, name="counted", meta=np.empty((0, 0), data.dtype))
+        dataset = data.copy(data=values).to_dataset()
         with warnings.catch_warnings():
             # zarr doubts the index of metadata that xarray warns about when it is not there.
             warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-            write = data.to_dataset().to_zarr(scratch, compute=False, write_empty_chunks=True)
-        bar = TqdmCallback(desc="Writing", disable=None if progress is None else not progress)
+            write = dataset.to_zarr(scratch, compute=False, write_empty_chunks=True)
         # Leaving the pool waits for its writes, so that none follows the clean-up of a failure.
-        with ThreadPoolExecutor(CPU_COUNT) as pool, bar:
+        with ThreadPoolExecutor(CPU_COUNT) as pool:
             write.compute(scheduler=pool)
 
 

@@ -89,6 +89,11 @@ def test_the_store_is_labelled_and_chunked_by_feature(tmp_path):
     assert zarr.open_array(tmp_path / "x.zarr" / "data").chunks == (10, 100_000)
 
 
+def test_the_bar_counts_every_feature(tmp_path, capsys):
+    write_simulation(simulated(4, 250, chunk_features=100), tmp_path / "x.zarr", progress=True)
+    assert "250/250" in capsys.readouterr().err
+
+
 def test_a_failure_leaves_the_earlier_store_and_nothing_else(tmp_path, monkeypatch):
     earlier = simulated(4, 10)
     write_simulation(earlier, tmp_path / "x.zarr")
