@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # uv installs, since pip searches for many minutes for a boto3 that suits both s3fs and moto.
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
 
-.PHONY: demo test lint notebooks bench-setup
+.PHONY: demo test lint docs notebooks bench-setup
 
 # 1.6 GB of noise with two spikes and a shift between two groups, read within 200 MB.
 demo: $(VENV)/base.done
@@ -22,6 +22,12 @@ lint: $(VENV)/lint.done
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# From nothing each time, since Sphinx does not repeat the warnings of pages that it has kept.
+docs: $(VENV)/docs.done
+	rm -rf build/docs build/doctrees docs/generated
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs --doctree-dir build/doctrees . build/docs
+	@echo "Open build/docs/index.html"
 
 notebooks: $(VENV)/notebooks.done
 	$(BIN)/python notebooks/run.py --out build/notebooks

@@ -1,46 +1,83 @@
-"""The examples of the README and the manual run, and their links lead somewhere."""
+"""The examples of the README and the manual run, print what is shown, and their links lead on.
 
+Every `python` block is run. A `python` or `sh` block that is followed by an `output` block must
+print that, where "..." stands for any text.
+"""
+
+import doctest
 import re
+import shlex
+import shutil
+import subprocess
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 
 import hdcov_dask as hd
-from hdcov_dask.tools.simulate import simulated, write_simulation
+from tests.commands import run
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("deploy/**/*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("deploy/**/*.md")])
 NEEDS_A_CLUSTER = "workers.md"
+NEED_THE_STUDY = ("README.md", "tutorial.md")
+BLOCK = re.compile(r"^```(\S*)\n(.*?)^```\n(?:\n```output\n(.*?)^```\n)?", re.M | re.S)
+
+
+def blocks(page):
+    """Return each block's language, its code, and the output that is shown or None."""
+    return [found.groups() for found in BLOCK.finditer(page.read_text("utf-8"))]
 
 
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    return [block for block in blocks(page) if block[0] == "python" or block[2] is not None]
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    """A folder with the tutorial's files, written by the tutorial's own R code."""
+    needs = "the tutorial's data needs R with Bioconductor's bladderbatch"
+    if not shutil.which("Rscript"):
+        pytest.skip(needs)
+    if subprocess.run(["Rscript", "-e", "find.package('bladderbatch')"], check=False).returncode:
+        pytest.skip(needs)
+    (code,) = (code for language, code, _ in blocks(ROOT / "docs/tutorial.md") if language == "r")
+    folder = tmp_path_factory.mktemp("study")
+    subprocess.run(["Rscript", "-e", code], cwd=folder, check=True)
+    return folder
 
 
 @pytest.fixture
-def reader_has(tmp_path, monkeypatch):
-    """Lay out the files and names that the examples take to be the reader's own."""
-    monkeypatch.chdir(tmp_path)
+def reader_has(page, request, tmp_path, monkeypatch):
+    """Lay out the files and names that the page's examples take to be the reader's own."""
+    monkeypatch.chdir(request.getfixturevalue("study") if page.name in NEED_THE_STUDY else tmp_path)
     rng, names = np.random.default_rng(0), [f"S{number}" for number in range(8)]
-    write_simulation(simulated(40, 2000, spikes=[200], n_groups=2), "data.zarr")
+    hd.simulate("data.zarr", 40, 2000, spikes=[200], n_groups=2, n_batches=2, overwrite=True)
     counts = pd.DataFrame(rng.poisson(50, (100, 8)), [f"gene{n}" for n in range(100)], names)
     counts.to_csv("counts.tsv.gz", sep="\t")
     pd.Series(list("ab") * 4, names, name="group").to_csv("labels.csv", index_label="sample")
-
-    def measure(n):
-        return rng.normal(size=(n, 2000))
-
-    return {"hd": hd, "np": np, "measure": measure, "pilot": measure(20)}
+    plt.switch_backend("agg")
+    yield {"hd": hd, "np": np}
+    plt.close("all")
 
 
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if examples(p) and p.name != NEEDS_A_CLUSTER], ids=lambda p: p.name
 )
-def test_examples_run(page, reader_has):
-    for example in examples(page):
-        exec(compile(example, page.name, "exec"), reader_has)
+def test_examples_run_and_print_what_is_shown(page, reader_has, capsys):
+    for language, code, shown in examples(page):
+        if language == "python":
+            capsys.readouterr()
+            exec(compile(code, page.name, "exec"), reader_has)
+            printed = capsys.readouterr().out
+        else:
+            program, *args = shlex.split(code.replace("\\\n", ""))
+            assert program == "hdcov"
+            printed = run(*args)
+        flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+        assert shown is None or doctest.OutputChecker().check_output(shown, printed, flags), printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
@@ -51,3 +88,8 @@ def test_links_lead_to_files_and_headings(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^   (\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    assert sorted(listed) == sorted(hd.__all__)
