@@ -166,35 +166,29 @@ class ClusterResult(Result):
         )
 
     def _advice(self, study: Study) -> Iterator[str]:
-        if self.splits and study.design.n_groups == 1:
-            yield (
-                "Set the labels of hd.cluster (hdcov cluster) against what you know of the samples."
-            )
+        if self.splits:
+            yield "To save each sample's cluster, use hd.cluster (hdcov cluster --out)."
+
+    def _methods(self, study: Study) -> Iterator[str]:
+        yield (
+            "Clusters were sought without the labels, by successive 2-means splits of up to "
+            f"{splitting.N_SCORES} components, each tested by simulation against one Gaussian "
+            "population of any covariance."
+        )
 
     def _tables(self, study: Study) -> Iterator[Table]:
+        names = [*map(str, range(1, self.n_clusters)), *["not made"] * len(self.declined_splits)]
         rows = [
-            ["{:,} + {:,}".format(*cut.sizes), made, f"{cut.pvalue:.3g}", f"{cut.threshold:.3g}"]
-            for made, cuts in (("yes", self.splits), ("no", self.declined_splits))
-            for cut in cuts
+            [name, "{:,} + {:,}".format(*cut.sizes), f"{cut.pvalue:.3g}", f"{cut.threshold:.3g}"]
+            for name, cut in zip(names, self.splits + self.declined_splits, strict=True)
         ]
-        header = ["samples", "made", "p-value", "threshold"]
+        header = ["split", "samples", "p-value", "threshold"]
         note = "Each split is tested against one population of any covariance."
-        yield Table("Splits into clusters", header, rows, 2, note)
-        if self.splits and study.design.n_groups > 1:
-            labels, n = self.labels.to_numpy(), self.n_clusters
-            rows = [
-                [str(name), *map(str, np.bincount(labels[members], minlength=n))]
-                for name, members in zip(study.design.names, study.design.members, strict=True)
-            ]
-            note = (
-                "The samples of each group in each cluster. The clusters were found without the "
-                "labels."
-            )
-            yield Table("Groups by cluster", ["group", *map(str, range(n))], rows, 1, note)
+        yield Table("Splits into clusters", header, rows, 2, note, is_detail=True)
 
     def _figures(self, study: Study) -> Iterator[Figure]:
         caption = "Samples in cluster order, with a box around each cluster. Red pairs are alike."
-        yield Figure("Similarity of the samples", caption, self.plot)
+        yield Figure("Similarity of the samples", caption, self.plot, is_detail=not self.splits)
 
 
 def cluster(

@@ -71,12 +71,7 @@ def summary_of(
         opened if isinstance(opened, Summary) else summarize_matrix(opened, design, structures)
     )
     if design.has_covariates:
-        gram, basis = summary.gram, design.projector.basis
-        if gram.trace() - (gram @ basis * basis).sum() <= 1e-13 * gram.trace():
-            raise InputError(
-                "The model explains all of the data, to rounding, and leaves no noise to judge by. "
-                "Check that no term is made of the data itself, and that the samples are no copies."
-            )
+        check_noise_is_left(summary, design)
     if design.has_covariates and summary is opened and summary.audit.serial_correlation is not None:
         summary = judged_by(summary, design)
         for doubt in Audit(
@@ -84,3 +79,13 @@ def summary_of(
         ).warnings:
             warn(doubt)
     return summary
+
+
+def check_noise_is_left(summary: Summary, design: Design) -> None:
+    """Refuse a design whose residuals are rounding error."""
+    gram, basis = summary.gram, design.projector.basis
+    if gram.trace() - (gram @ basis * basis).sum() <= 1e-13 * gram.trace():
+        raise InputError(
+            "The model explains all of the data, to rounding, and leaves no noise to judge by. "
+            "Check that no term is made of the data itself, and that the samples are no copies."
+        )

@@ -1,5 +1,6 @@
 """Samples that stand apart from the rest, each with its reason."""
 
+import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -8,13 +9,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hdcov_dask.analyses import plotting
 from hdcov_dask.analyses.collect import collect
 from hdcov_dask.analyses.components.spikes import dual_of, spikes_of
-from hdcov_dask.analyses.results import Result, Study, Table, first_few
+from hdcov_dask.analyses.results import Figure, Result, Study, Table, first_few
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import check_between
 from hdcov_dask.core.options import Data, SampleDim, Sheet
-from hdcov_dask.core.samples import label_text
+from hdcov_dask.core.samples import as_option, label_text
 from hdcov_dask.maths.outlying import find_outliers
 from hdcov_dask.summary import Summary
 
@@ -77,7 +79,7 @@ class OutlierResult(Result):
         return [
             (
                 found["sample"],
-                f"{found['size']:.3g} standard deviations along spike {found['component']}"
+                f"{found['size']:.3g} standard deviations along component {found['component']}"
                 if found["component"]
                 else f"{found['size']:.3g} times as noisy, or off by itself",
             )
@@ -102,11 +104,35 @@ class OutlierResult(Result):
         )
 
     def _advice(self, study: Study) -> Iterator[str]:
-        if self.n_outliers:
-            yield (
-                "Look into the outliers, and see whether the findings hold without them: read the "
-                "data with drop_samples (--drop-samples)."
-            )
+        if not self.n_outliers:
+            return
+        summary = study.summary
+        names = [*map(as_option, summary.samples.to_numpy()[self.is_outlier.to_numpy()])]
+        how = "use report.summary.select(~report.outliers.is_outlier)"
+        # Averages and the rows of a bare Gram matrix are no samples that a reader could drop.
+        can_be_read = summary._averaging is None and bool(summary._options)
+        if can_be_read and len(names) <= _MOST_IN_TABLE and len({*self._names}) == len(self._names):
+            flags = " ".join(f"--drop-samples={shlex.quote(str(name))}" for name in names)
+            how = f"read the data with drop_samples={names} ({flags})"
+        yield f"See whether the findings stand without the outliers: {how}."
+
+    def _figures(self, study: Study) -> Iterator[Figure]:
+        projector = study.design.without_groups().projector
+        squares = projector.over_shares(projector.residual_gram(study.summary.gram).diagonal())
+        spread = np.sqrt(np.maximum(squares, 0) / study.summary.n_features)
+        labels = np.where(self.is_outlier, "outlier", "other") if self.n_outliers else None
+        caption = "How far each sample is from the mean of all, in a typical feature."
+        y = plotting.Axis("Root mean square deviation", spread)
+        yield plotting.sample_figure(study, "How unusual each sample is", caption, None, y, labels)
+
+    def _methods(self, study: Study) -> Iterator[str]:
+        outcome = "none was found"
+        if count := self.n_outliers:
+            outcome = f"{count:,} {'were' if count > 1 else 'was'} flagged, and not removed"
+        yield (
+            "Outliers were sought by gap tests on each sample's noise level and on its scores "
+            f"along the dominant components; {outcome}."
+        )
 
     def _tables(self, study: Study) -> Iterator[Table]:
         note = (

@@ -1,21 +1,23 @@
-"""What the figures share: safe colours, literal text, and maps over the features.
+"""What the figures share: safe colours, literal text, samples as points, and maps of features.
 
 matplotlib is slow to load, so it is imported only inside the functions that draw.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from hdcov_dask.analyses.results import printable
+from hdcov_dask.analyses.results import Figure, Study, percent, printable
 from hdcov_dask.core.errors import InputError, check_choice, listing
-from hdcov_dask.core.types import Floats
+from hdcov_dask.core.types import Floats, Ints
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -23,6 +25,8 @@ if TYPE_CHECKING:
 
 _MOST_POINTS = 1_000_000
 _MOST_NAMED = 5
+_MOST_IN_LEGEND = 14
+_FEW_POINTS = 24
 _VERTICAL = {"lat", "latitude", "y"}
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#666666"
 COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -58,6 +62,88 @@ def literal_legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str]) -
     )
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, **LITERAL)
+
+
+class Axis(NamedTuple):
+    """A title, and one value for each point."""
+
+    title: str
+    values: Floats
+
+
+def score_axis(component: int, share: float, scores: Floats) -> Axis:
+    """Return the axis of a principal component."""
+    return Axis(f"Component {component} ({percent(share)} of the variance)", scores)
+
+
+def draw_points(ax: Axes, x: Axis, y: Axis, labels: NDArray[Any] | None) -> Axes:
+    """Draw samples as points, with a colour and a marker for each label."""
+    from matplotlib.lines import Line2D
+
+    ax.set_xlabel(shorten(x.title, 48), **LITERAL)
+    ax.set_ylabel(shorten(y.title, 48), **LITERAL)
+    # A missing label is a group like any other.
+    index = pd.Index(np.zeros(len(x.values)) if labels is None else labels)
+    codes, names = index.factorize(use_na_sentinel=False)
+    area, handles = np.clip(4000 / len(codes), 7, 45), []
+    for code in range(len(names)):
+        colour, marker = COLOURS[code % len(COLOURS)], MARKERS[code % len(MARKERS)]
+        own = x.values[codes == code], y.values[codes == code]
+        ax.scatter(*own, area, color=colour, marker=marker, alpha=0.8, linewidths=0)
+        handles.append(Line2D([], [], color=colour, marker=marker, linestyle=""))
+    if labels is not None:
+        texts = [shorten(name) for name in names.astype(str)]
+        if len(names) > _MOST_IN_LEGEND:
+            shown = _MOST_IN_LEGEND - 1
+            handles[shown:] = [Line2D([], [], linestyle="")]
+            texts[shown:] = [f"and {len(names) - shown:,} more"]
+        literal_legend(ax, handles, texts)
+    return ax
+
+
+def sample_figure(
+    study: Study,
+    title: str,
+    caption: str,
+    x: Axis | None,
+    y: Axis,
+    labels: Sequence[str] | NDArray[Any] | None,
+    rows: Ints | slice = slice(None),
+) -> Figure:
+    """Make a figure of samples, by default in their order. Few points, and outliers, are named."""
+    positions = np.arange(study.summary.n_samples)[rows]
+    across = x or Axis("Sample, in the order of the data", positions.astype(float))
+    names = np.array(study.names, dtype=object)[rows]
+    points = named = [*zip(across.values.tolist(), y.values.tolist(), names, strict=True)]
+    if len(points) > _FEW_POINTS:
+        outliers = study.results.get("outliers")
+        flagged = outliers.is_outlier.to_numpy()[rows] if outliers else ()
+        named = [*itertools.compress(points, flagged)][:_FEW_POINTS]
+
+    def draw(ax: Axes) -> None:
+        draw_points(ax, across, y, None if labels is None else np.asarray(labels))
+        ax.margins(0.08)
+        if named is not points:
+            ring: dict[str, Any] = {"facecolors": "none", "edgecolors": "black", "linewidths": 0.7}
+            ax.scatter([own[0] for own in named], [own[1] for own in named], 60, **ring)
+        _name_points(ax, named)
+
+    return Figure(title, caption, draw, points)
+
+
+def _name_points(ax: Axes, points: Iterable[tuple[float, float, object]]) -> None:
+    """Write each name beside its point, unless it would cover an earlier one."""
+    ax.autoscale_view()
+    taken: list[tuple[float, float, float]] = []
+    for x, y, name in points:
+        text, (across, up) = shorten(name), ax.transLimits.transform((x, y))
+        reach = 0.02 * (len(text) + 1) * (1 if across < 0.5 else -1)  # about, in the Axes' width
+        left, right = sorted([across, across + reach])
+        if not any(abs(up - level) < 0.04 and left < b and a < right for a, b, level in taken):
+            taken.append((left, right, up))
+            side, shift = ("left", 5) if reach > 0 else ("right", -5)
+            style = {"ha": side, "va": "center", "fontsize": "x-small", **LITERAL}
+            ax.annotate(text, (x, y), (shift, 0), textcoords="offset points", **style)
 
 
 def diverging(values: Floats, percentile: float = 100) -> dict[str, Any]:
@@ -99,9 +185,9 @@ def draw_field(
 
     Of a very large one only every so many points are kept: with a bar, the largest of them.
     """
-    if (step := math.ceil((field.size / _MOST_POINTS) ** (1 / field.ndim))) > 1:
-        field = field.thin(step) if bar is None else _peaks(field, dict.fromkeys(field.dims, step))
-        title = f"{title} (one point in {step**field.ndim:,})"
+    field = thinned(field, keep_peaks=bar is not None)
+    if (step := field.attrs.get("one_in", 1)) > 1:
+        title = f"{title} (one point in {step:,})"
     if str(field.dims[-1]).lower() in _VERTICAL:
         field = field.T
     x, x_label = _axis(field, field.dims[-1])
@@ -118,9 +204,8 @@ def draw_field(
         ax.set_ylabel(label)
         marked, colour = (x[beyond], values[beyond]), VERMILION
         if step == 1 and (names := field[field.dims[0]]).dtype.kind in "OTU":
-            for at in sorted(beyond[0], key=lambda at: -abs(values[at]))[:_MOST_NAMED]:
-                name = f" {shorten(names[at].item())}"
-                ax.text(x[at], values[at], name, fontsize="small", va="center", **LITERAL)
+            first = sorted(beyond[0], key=lambda at: -abs(values[at]))[:_MOST_NAMED]
+            _name_points(ax, [(x[at], values[at], names[at].item()) for at in first])
     else:
         y, y_label = _axis(field, field.dims[0])
         mesh = ax.pcolormesh(x, y, values, rasterized=True, **diverging(values))
@@ -135,6 +220,14 @@ def draw_field(
     ax.set_xlabel(x_label, **LITERAL)
     ax.set_title(title, **LITERAL)
     return ax
+
+
+def thinned(field: xr.DataArray, *, keep_peaks: bool) -> xr.DataArray:
+    """Cut a field down to what a figure can show. Its attribute "one_in" then says how far."""
+    if (step := math.ceil((field.size / _MOST_POINTS) ** (1 / field.ndim))) == 1:
+        return field
+    fewer = _peaks(field, dict.fromkeys(field.dims, step)) if keep_peaks else field.thin(step)
+    return fewer.assign_attrs(one_in=field.attrs.get("one_in", 1) * step**field.ndim)
 
 
 def _peaks(field: xr.DataArray, steps: Mapping[Hashable, int]) -> xr.DataArray:

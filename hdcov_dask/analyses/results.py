@@ -1,7 +1,8 @@
 """What every result says of itself, and the result of a hypothesis test.
 
-A report knows no analysis. It hands each one a `Study`, and lays out the findings, advice, tables
-and figures that the `Result` supplies. A hypothesis that is not rejected is never called true.
+A report knows no analysis. It hands each one a `Study`, and lays out the findings, advice, tables,
+figures and methods that the `Result` supplies. A hypothesis that is not rejected is never called
+true.
 """
 
 import html
@@ -15,6 +16,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, MissingPackageError, WorkerError
+from hdcov_dask.core.samples import label_text
+from hdcov_dask.core.types import Ints
+from hdcov_dask.readers.formulas import ModelTerm
 from hdcov_dask.summary import Summary
 
 if TYPE_CHECKING:
@@ -33,8 +37,13 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[str]]
     n_labels: int
     note: str
+    is_detail: bool = False
+    """Whether it is for the specialist. A page folds it away, and a terminal leaves it out."""
 
     def __str__(self) -> str:
+        return self.text("")
+
+    def text(self, margin: str) -> str:
         """Align words to the left and numbers to the right."""
         rows = [[printable(cell) for cell in row] for row in (self.header, *self.rows)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -45,7 +54,8 @@ class Table(NamedTuple):
             )
             for row in rows
         ]
-        return "\n".join([printable(self.title), *lines, wrap(self.note, "  ")])
+        lines = [margin + line.rstrip() for line in (printable(self.title), *lines)]
+        return "\n".join([*lines, wrap(self.note, f"{margin}  ")])
 
 
 class Figure(NamedTuple):
@@ -54,6 +64,17 @@ class Figure(NamedTuple):
     title: str
     caption: str
     draw: Callable[["Axes"], object]
+    points: Sequence[tuple[float, float, str]] = ()
+    """Places in the data's units, each with the name that a page shows on hover."""
+    is_detail: bool = False
+
+
+class Model(NamedTuple):
+    """A formula's terms, for the samples that have all its values."""
+
+    formula: str
+    terms: Sequence[ModelTerm]
+    rows: Ints
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -64,9 +85,15 @@ class Study:
     ----------
     summary, design
         The data, and the samples' groups and covariates.
+    within
+        The same design, in which groups too small for the covariance tests are covariates.
     has_groups
         Whether groups were given, be it only one.
-    methods, alpha, n_resamples, seed
+    model, strata
+        The terms to test, and the pairs or blocks.
+    top_features
+        The terms whose features are asked for. None stands for the groups.
+    methods, alpha, n_resamples, seed, progress
         The options of `report`.
     results
         Each analysis's result, or None, by its name in the report. Findings may refer to any.
@@ -76,7 +103,12 @@ class Study:
 
     summary: Summary
     design: Design
+    within: Design
     has_groups: bool
+    model: Model | None
+    strata: Design | None
+    top_features: Sequence[str | None]
+    progress: bool | None
     methods: Sequence[str]
     alpha: float
     n_resamples: int | None
@@ -89,6 +121,27 @@ class Study:
         """Each sample's group as text, if there are several groups."""
         design = self.design
         return [str(design.names[code]) for code in design.codes] if design.n_groups > 1 else None
+
+    @property
+    def names(self) -> list[str]:
+        """Each sample's name as text."""
+        return [*map(label_text, self.summary.samples.to_numpy())]
+
+    @property
+    def n_permutations(self) -> int:
+        """Those of one test. Many samples get fewer, but enough to reach the level."""
+        usual = 9999 if self.summary.n_samples <= 500 else 999
+        return self.n_resamples or max(usual, min(math.ceil(2 / self.alpha), 99_999))
+
+    @property
+    def within_strata(self) -> str:
+        """The words that say how the samples were permuted."""
+        return "" if self.strata is None else f" within {self.strata.n_groups:,} strata"
+
+    @property
+    def within_groups(self) -> str:
+        """The words that say that each group has a mean of its own, if it has."""
+        return " within groups" * (self.within.dof < self.design.without_groups().dof)
 
     def attempt(self, name: str, analysis: Callable[..., T], *args: Any, **kwargs: Any) -> T | None:
         """Run an analysis, or note why the data does not allow it."""
@@ -124,6 +177,10 @@ class Result(ABC):
         return ()
 
     def _figures(self, study: Study) -> Iterable[Figure]:
+        return ()
+
+    def _methods(self, study: Study) -> Iterable[str]:
+        """Say what was run, as a paper would, and cite `references.SOURCES` by their keys."""
         return ()
 
     def __repr__(self) -> str:
@@ -228,15 +285,20 @@ def p_equals(log10_pvalue: float) -> str:
     return f"p {text}" if text.startswith("<") else f"p = {text}"
 
 
-def verdict(claim: str, test: TestResult, *, rejected: bool, meaning: str) -> str:
-    """Put a test in words. `meaning` is that of a rejection."""
-    evidence = p_equals(test.log10_pvalue)
-    if rejected:
-        return f"{claim}: rejected, {evidence}. {meaning}"
-    return (
-        f"{claim}: not rejected, {evidence}. That is no proof: a departure may be too small to "
-        f"see in {test.n_samples:,} samples."
-    )
+def no_proof(test: TestResult) -> str:
+    """Say what a test that does not reject leaves open."""
+    return f"That is no proof: a departure may be too small to see in {test.n_samples:,} samples."
+
+
+def percent(share: float) -> str:
+    """Write a share with the digits that matter."""
+    return f"{round(100 * share, 1) + 0:.1f}%" if abs(share) < 0.0995 else f"{share:.0%}"
+
+
+def in_words(items: Sequence[str], limit: int = 20) -> str:
+    """List items as a sentence does: "a, b and c"."""
+    *others, last = [*items[:limit], *[f"{len(items) - limit:,} more"] * (len(items) > limit)]
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def first_few(items: Sequence[str], separator: str, limit: int) -> str:

@@ -30,6 +30,21 @@ _OPTIONS_OF = {
 
 
 @options.reading_command()
+@click.option("--formula", help="The terms to test, such as 'condition + C(batch) + age'.")
+@options.strata
+@click.option(
+    "--top-features",
+    is_flag=True,
+    help="Name the features that differ most between the groups, or else with the first term. "
+    "That reads the data again.",
+)
+@click.option(
+    "--term",
+    "terms",
+    metavar="NAME",
+    multiple=True,
+    help="Name the top features of this term instead. Repeatable.",
+)
 @click.option(
     "--method",
     "methods",
@@ -47,10 +62,10 @@ _OPTIONS_OF = {
 def report(
     inputs: Inputs, seed: int, as_json: bool, html: str | None, overwrite: bool, **chosen: Any
 ) -> None:
-    """Run every analysis that the data allows, from one pass.
+    """Answer the first questions about a study, from one pass.
 
-    These are the tests of the covariance, the effective dimension, spikes, principal components,
-    clusters and, with --groups, the tests of equal means. SOURCE may be a saved summary.
+    Is any sample bad? What drives the variation? Do the groups differ, and in which features? Are
+    there clusters? Does the covariance have a simple structure? SOURCE may be a saved summary.
     """
     inputs.check_outputs(html, overwrite=overwrite)
     if unknown := set(chosen["methods"]) - {*_METHODS, "all"}:
@@ -58,9 +73,13 @@ def report(
             f"Unknown method {min(unknown)!r}: choose {', '.join(_METHODS)} or all."
         )
     chosen["methods"] = chosen["methods"] or None
-    by_ecdm = {"ecdm", "all"} & {*(chosen["methods"] or ["ecdm"])}
-    summary = inputs.summary([hd.Diagonal()] if by_ecdm and not inputs.design["covariates"] else [])
-    found = hd.report(summary, groups=inputs.groups, rng=seed, **inputs.design, **chosen)
+    chosen["top_features"] = chosen.pop("terms") or chosen["top_features"]
+    if inputs.saved:
+        summary = inputs.judged_by(chosen["formula"], chosen["strata"]).summary()
+        found = hd.report(summary, groups=inputs.groups, rng=seed, **inputs.design, **chosen)
+    else:
+        with inputs.running():
+            found = hd.report(inputs.data, rng=seed, **inputs.options, **chosen)
     reading = {"source": inputs.data, **inputs.options, "progress": None}  # a report cuts secrets
     found = dataclasses.replace(
         found, warnings=tuple(shown_warnings()), options={**reading, **found.options}

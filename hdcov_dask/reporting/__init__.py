@@ -9,36 +9,62 @@ from dataclasses import dataclass, field
 from importlib import metadata
 from typing import Any
 
+import pandas as pd
+
 from hdcov_dask.analyses.clustering import ClusterResult, clusters_in_report
-from hdcov_dask.analyses.collect import collect
 from hdcov_dask.analyses.components import PCAResult, pca_in_report
 from hdcov_dask.analyses.components.spikes import SpikeEvidence, spikes_in_report
-from hdcov_dask.analyses.covariance import structures_for
+from hdcov_dask.analyses.coordinates import cluster_links_in_report, component_links_in_report
 from hdcov_dask.analyses.covariance.dimension import EffectiveDimension, dimension_in_report
-from hdcov_dask.analyses.covariance.findings import REPORT_METHODS, covariance_in_report
+from hdcov_dask.analyses.covariance.findings import (
+    chosen_methods,
+    comparison_in_report,
+    covariance_in_report,
+)
 from hdcov_dask.analyses.covariance.methods import default_method
-from hdcov_dask.analyses.means import means_in_report
+from hdcov_dask.analyses.means.anova import AnovaResult
+from hdcov_dask.analyses.means.reported import features_in_report, means_in_report, terms_in_report
 from hdcov_dask.analyses.means.results import PairwiseTest
 from hdcov_dask.analyses.outlying import OutlierResult, outliers_in_report
+from hdcov_dask.analyses.reading import Reading
+from hdcov_dask.analyses.references import cited_in
 from hdcov_dask.analyses.resampling import Seed, seed_of
-from hdcov_dask.analyses.results import Result, Study, Table, TestResult, first_few, wrap
+from hdcov_dask.analyses.results import Result, Study, TestResult, wrap
+from hdcov_dask.analyses.study import read_study
 from hdcov_dask.core.design import Design
-from hdcov_dask.core.errors import AssumptionWarning, check_between, check_choice, check_count, warn
+from hdcov_dask.core.errors import AssumptionWarning, check_between, check_count
 from hdcov_dask.core.options import Data, Groups, SampleDim, Sheet, plain
 from hdcov_dask.core.storage import StrPath, replacing
 from hdcov_dask.reporting.page import render_page
+from hdcov_dask.reporting.sections import Section
 from hdcov_dask.summary import Summary
 
-ANALYSES: dict[str, Callable[[Study], Result | None]] = {
-    "covariance": covariance_in_report,
-    "effective_dimension": dimension_in_report,
-    "pca": pca_in_report,
-    "spikes": spikes_in_report,
-    "clusters": clusters_in_report,
-    "outliers": outliers_in_report,
-    "means": means_in_report,
+ANALYSES: dict[str, dict[str, Callable[[Study], Result | None]]] = {
+    "Was the data read as meant, and is any sample bad?": {
+        "audit": Reading,
+        "outliers": outliers_in_report,
+    },
+    "What drives the variation?": {
+        "terms": terms_in_report,
+        "pca": pca_in_report,
+        "spikes": spikes_in_report,
+        "component_links": component_links_in_report,
+        "effective_dimension": dimension_in_report,
+    },
+    "Do the groups differ, and in which features?": {
+        "means": means_in_report,
+        "covariance_comparison": comparison_in_report,
+        "top_features": features_in_report,
+    },
+    "Are there clusters?": {
+        "clusters": clusters_in_report,
+        "cluster_links": cluster_links_in_report,
+    },
+    "Does the covariance have a simple structure?": {"covariance": covariance_in_report},
 }
-"""In the order of the findings. The name is the key in JSON, unless the result is of "tests"."""
+"""The reader's questions in order. A name is the key in JSON, unless its result is of "tests"."""
+
+_FIRST_TESTS = ("covariance", "means")  # programs may count on their places in "tests"
 
 _PACKAGES = ("hdcov-dask", "numpy", "scipy", "numba", "dask", "xarray", "zarr")
 
@@ -80,6 +106,9 @@ class Report:
     covariance_tests: tuple[TestResult, ...]
     effective_dimension: EffectiveDimension | None
     mean_tests: tuple[PairwiseTest, ...]
+    anova: AnovaResult | None
+    covariance_comparison: TestResult | None
+    top_features: Mapping[str, pd.DataFrame]
     spikes: SpikeEvidence
     pca: PCAResult | None
     clusters: ClusterResult | None
@@ -91,14 +120,16 @@ class Report:
     options: Mapping[str, Any]
     versions: Mapping[str, str] = field(default_factory=_versions)
     _study: Study
+    _reasons: Mapping[str, Mapping[str, str]]
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "options", plain(self.options))
 
     def to_dict(self) -> dict[str, Any]:
         """Return the report as plain values that JSON can hold."""
-        tests, others = [], {}
-        for name, result in self._study.results.items():
+        tests, others, results = [], {}, self._study.results
+        for name in dict.fromkeys([*_FIRST_TESTS, *results]):
+            result = results[name]
             if (values := result and result.to_dict()) and "tests" in values:
                 tests += values["tests"]
             else:
@@ -106,14 +137,16 @@ class Report:
         return {
             "n_samples": self.summary.n_samples,
             "n_features": self.summary.n_features,
-            "audit": self.summary.audit.to_dict(),
             "warnings": list(self.warnings),
+            "questions": [section.to_dict() for section in self._sections()],
             "findings": self._findings(),
             "tests": tests,
             **others,
             "left_out": dict(self.left_out),
             "samples": [str(name) for name in self.summary.samples.to_numpy()],
             "groups": self._study.labels,
+            "methods_paragraph": (methods := self._methods()),
+            "references": cited_in(methods),
             "seed": self.seed,
             "options": dict(self.options),
             "versions": dict(self.versions),
@@ -121,47 +154,58 @@ class Report:
 
     def to_html(self, path: StrPath, *, overwrite: bool = False) -> None:
         """Write the report and its figures as one file that needs no network."""
-        figures = [figure for result in self._results() for figure in result._figures(self._study)]
         with replacing(path, overwrite=overwrite) as scratch:
-            words = {"findings": self._findings(), "tables": self._tables()}
-            page = render_page(figures, self.summary.audit, report=self, **words)
+            paper = {"methods": (methods := self._methods()), "references": cited_in(methods)}
+            page = render_page(self._sections(), self.summary.audit, report=self, **paper)
             scratch.write_text(page, encoding="utf-8")
 
     def __repr__(self) -> str:
-        words = [
-            "\n".join([title, *(wrap(paragraph, "  - ") for paragraph in paragraphs)])
-            for title, paragraphs in self._findings().items()
-        ]
-        footer = f"hdcov_dask {self.versions['hdcov-dask']}, seed {self.seed}"
-        return "\n\n".join([*words, *map(str, self._tables()), footer])
+        footer = (
+            f"hdcov_dask {self.versions['hdcov-dask']}, level {self.alpha:g}, seed {self.seed}. "
+            "The page of to_html (--html) adds figures, details and a methods paragraph."
+        )
+        blocks = [block for section in self._sections() for block in section.blocks()]
+        return "\n\n".join([*blocks, wrap(footer, "")])
 
-    def _results(self) -> list[Result]:
-        return [result for result in self._study.results.values() if result is not None]
+    def _sections(self) -> list[Section]:
+        """Return one for each question. The first has the warnings, on which all others rest."""
+        study, sections = self._study, []
+        for number, (question, reasons) in enumerate(self._reasons.items(), start=1):
+            results = [*filter(None, map(study.results.get, ANALYSES[question]))]
+            doubts = self.warnings if number == 1 else ()
+            sections.append(Section(f"{number}. {question}", study, results, reasons, doubts))
+        return sections
 
     def _findings(self) -> dict[str, list[str]]:
-        """Return the paragraphs under each heading that has any."""
-        study, results = self._study, self._results()
-        caution = "Settle the warnings first: the findings rest on the assumptions that they doubt."
-        sections = {
-            "What was read": [*_reading(self.summary, self.grouping)],
+        """Return the sections' paragraphs by their kind."""
+        sections, read = self._sections(), [*self._study.results["audit"]._findings(self._study)]
+        findings = [text for own in sections for text in own.findings if text not in read]
+        kinds = {
+            "What was read": read,
             "Warnings": [*self.warnings],
-            f"Findings, at level {self.alpha:g}": [t for r in results for t in r._findings(study)],
-            "Left out": [*_left_out(self.left_out)],
-            "What to use next": [caution] * bool(self.warnings)
-            + [text for result in results for text in result._advice(study)],
+            f"Findings, at level {self.alpha:g}": findings,
+            "Left out": [text for own in sections for text in own.left_out],
+            "What to use next": [text for own in sections for text in own.advice],
         }
-        return {title: paragraphs for title, paragraphs in sections.items() if paragraphs}
+        return {title: paragraphs for title, paragraphs in kinds.items() if paragraphs}
 
-    def _tables(self) -> list[Table]:
-        """Return the tables that have rows, those of tests first."""
-        results = sorted(self._results(), key=lambda result: "tests" not in result.to_dict())
-        return [table for result in results for table in result._tables(self._study) if table.rows]
+    def _methods(self) -> str:
+        study = self._study
+        results = filter(None, study.results.values())
+        last = (
+            f"All analyses used hdcov_dask {self.versions['hdcov-dask']}, with a significance "
+            f"level of {self.alpha:g} and the random seed {self.seed}."
+        )
+        return " ".join([*(text for result in results for text in result._methods(study)), last])
 
 
 def report(
     data: Data,
     *,
     groups: Groups = None,
+    formula: str | None = None,
+    strata: Groups = None,
+    top_features: bool | str | Sequence[str] = False,
     design: Sheet = None,
     covariates: str | None = None,
     sample_dim: SampleDim = None,
@@ -169,6 +213,7 @@ def report(
     alpha: float = 0.05,
     n_resamples: int | None = None,
     rng: Seed = None,
+    **reading_options: Any,
 ) -> Report:
     """Test the covariance, find spikes, components, clusters and outliers, and compare groups.
 
@@ -214,104 +259,79 @@ def report(
     >>> found["spikes"]["n_spikes"]
     1
     """
-    methods, alpha = _checked_methods(methods, covariates), check_between("alpha", alpha, 0, 1)
+    alpha, seed = check_between("alpha", alpha, 0, 1), seed_of(rng)
+    for method in chosen_methods(methods, covariates):
+        default_method(method, covariates)
     if n_resamples is not None:
         check_count("n_resamples", n_resamples, 1)
-    seed, structures = seed_of(rng), structures_for(methods)
-    chosen: dict[str, Any] = {"methods": methods, "alpha": alpha, "n_resamples": n_resamples}
+    chosen: dict[str, Any] = {"formula": formula, "covariates": covariates, "alpha": alpha}
+    chosen |= {"n_resamples": n_resamples, "top_features": top_features}
     with _recorded_warnings() as doubts:
-        summary, model = collect(
+        study = read_study(
             data,
             groups=groups,
-            sample_dim=sample_dim,
-            design=design,
-            covariates=covariates,
-            structures=structures,
+            strata=strata,
+            methods=methods,
+            seed=seed,
+            labelling={"design": design, "sample_dim": sample_dim},
+            reading=reading_options,
+            **chosen,
         )
-        study = Study(
-            summary=summary, design=model, has_groups=groups is not None, seed=seed, **chosen
-        )
-        for name, analysis in ANALYSES.items():
-            study.results[name] = analysis(study)
-    for doubt in doubts:
-        warn(doubt)
+        reasons = {question: _run(analyses, study) for question, analyses in ANALYSES.items()}
 
-    places = {"source": data, "groups": groups, "design": design}
+    places = {"source": data, "groups": groups, "strata": strata, "design": design}
     named = {name: x for name, x in places.items() if isinstance(x, str | os.PathLike)}
+    reading = reading_options | {"sample_dim": sample_dim, "progress": None}
+    results = study.results
     return Report(
-        summary=summary,
-        grouping=model,
-        covariance_tests=study.results["covariance"].tests,
-        effective_dimension=study.results["effective_dimension"],
-        mean_tests=study.results["means"].tests,
-        spikes=study.results["spikes"],
-        pca=study.results["pca"],
-        clusters=study.results["clusters"],
-        outliers=study.results["outliers"],
+        summary=study.summary,
+        grouping=study.design,
+        covariance_tests=results["covariance"].tests,
+        effective_dimension=results["effective_dimension"],
+        mean_tests=results["means"].tests,
+        anova=results["terms"].anova,
+        covariance_comparison=results["covariance_comparison"].test,
+        top_features={own.name: own.table for own in results["top_features"].rankings},
+        spikes=results["spikes"],
+        pca=results["pca"],
+        clusters=results["clusters"],
+        outliers=results["outliers"],
         left_out=study.left_out,
-        warnings=tuple(dict.fromkeys([*summary.audit.warnings, *doubts])),
+        warnings=tuple(dict.fromkeys([*study.summary.audit.warnings, *doubts])),
         alpha=alpha,
         seed=seed,
-        options={**named, "sample_dim": sample_dim, "covariates": covariates, **chosen},
+        options={**named, **reading, **chosen, "methods": study.methods},
         _study=study,
+        _reasons=reasons,
     )
 
 
-def _checked_methods(methods: str | Sequence[str] | None, covariates: str | None) -> list[str]:
-    asked: list[Any] = [*methods] if isinstance(methods, list | tuple) and methods else [methods]
-    names = [default_method(name, covariates) for name in asked]
-    for name in names:
-        check_choice("method", name, [*REPORT_METHODS, "all"])
-    if "all" in names:
-        names = [default_method(None, covariates), *(n for n in REPORT_METHODS if n != "ecdm")]
-    return [*dict.fromkeys(names)]
+def _run(analyses: Mapping[str, Callable[[Study], Result | None]], study: Study) -> dict[str, str]:
+    """Run the analyses of one question, and return why any of them was left out."""
+    before = {*study.left_out}
+    for name, analysis in analyses.items():
+        study.results[name] = analysis(study)
+    return {name: reason for name, reason in study.left_out.items() if name not in before}
 
 
 @contextmanager
 def _recorded_warnings() -> Iterator[list[str]]:
-    """Yield a list that, once the block ends, holds its doubts. Other warnings pass through."""
+    """Yield a list that gathers the block's doubts, whatever the caller's filters are.
+
+    Each still goes to those filters, once and without delay, since a pass may take hours.
+    """
     doubts: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", AssumptionWarning)
+    filters, show = [*warnings.filters], warnings.showwarning
+
+    def note(message: Any, category: Any, filename: str, lineno: int, *_: Any, **__: Any) -> None:
+        if not issubclass(category, AssumptionWarning):
+            show(message, category, filename, lineno)
+        elif str(message) not in doubts:
+            doubts.append(str(message))
+            with warnings.catch_warnings():
+                warnings.filters, warnings.showwarning = filters, show
+                warnings.warn_explicit(message, category, filename, lineno)
+
+    with warnings.catch_warnings(action="always", category=AssumptionWarning):
+        warnings.showwarning = note
         yield doubts
-    for found in caught:
-        if not issubclass(found.category, AssumptionWarning):
-            warnings.warn_explicit(found.message, found.category, found.filename, found.lineno)
-        elif (text := str(found.message)) not in doubts:
-            doubts.append(text)
-
-
-def _reading(summary: Summary, design: Design) -> Iterator[str]:
-    audit = summary.audit
-    yield f"{summary.n_samples:,} samples x {summary.n_features:,} features: {audit.orientation}."
-    if design.n_groups > 1:
-        sizes = zip(design.names, design.sizes, strict=True)
-        groups = first_few([f"{name} ({size:,})" for name, size in sizes], ", ", 12)
-        yield (
-            f"{design.n_groups} groups: {groups}. The covariance tests and the effective "
-            "dimension give each its own mean; spikes, components and clusters do not use the "
-            "labels."
-        )
-    if design.has_covariates:
-        yield (
-            f"Every analysis is of the residuals from {design.formula}, which have {design.dof:,} "
-            "degrees of freedom."
-        )
-    if audit.n_masked:
-        yield f"Features dropped as masked, or missing in every sample: {audit.n_masked:,}."
-    if audit.n_omitted:
-        yield f"Features dropped as missing in some samples: {audit.n_omitted:,}."
-    if audit.normalized:
-        yield f"The values were normalized by {audit.normalized}."
-    if audit.standardized:
-        yield "Each feature was divided by its standard deviation."
-    if audit.weighted:
-        yield "The features were multiplied by weights."
-
-
-def _left_out(reasons: Mapping[str, str]) -> Iterator[str]:
-    names: dict[str, list[str]] = {}
-    for name, reason in reasons.items():
-        names.setdefault(reason, []).append(name)
-    for reason, alike in names.items():
-        yield f"{', '.join(alike).capitalize()}: {reason}"

@@ -2,11 +2,13 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hdcov_dask.analyses.results import Figure, printable
+from hdcov_dask.reporting.sections import Section
 from hdcov_dask.summary.audit import Audit
 
 if TYPE_CHECKING:
@@ -15,7 +17,14 @@ if TYPE_CHECKING:
 _INCHES = (4.8, 3.8)  # small, so that the lettering can be read on a phone
 
 
-def render_page(figures: Iterable[Figure], audit: Audit, **values: Any) -> str:
+class _Image(NamedTuple):
+    """A figure's URL, and each named point's place from the top left, in percent."""
+
+    url: str
+    points: list[tuple[float, float, str]]
+
+
+def render_page(sections: Iterable[Section], audit: Audit, **values: Any) -> str:
     """Fill the template. Every value is escaped, and its control characters are spelled out."""
     import jinja2
 
@@ -27,13 +36,21 @@ def render_page(figures: Iterable[Figure], audit: Audit, **values: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    images = [(figure, _image(figure)) for figure in figures]
     template = environment.get_template("page.html")
-    return template.render(figures=images, audit=_facts(audit), **values)
+    return template.render(
+        sections=sections, drawn=_drawn, split=_verdict_first, audit=_facts(audit), **values
+    )
 
 
 def _spelled_out(value: object) -> object:
     return value if hasattr(value, "__html__") else printable(str(value))
+
+
+def _verdict_first(paragraph: str) -> tuple[str, str]:
+    """Cut a paragraph after its first sentence. A stop within a quoted label ends none."""
+    first = re.match(r"(?:(?<!\w)'[^']*'|.)*?\.(?= |$)", paragraph, re.DOTALL)
+    end = first.end() if first else len(paragraph)
+    return paragraph[:end], paragraph[end:]
 
 
 def _make_room(ax: "Axes") -> None:
@@ -47,10 +64,11 @@ def _make_room(ax: "Axes") -> None:
         legend.set_in_layout(False)
 
 
-def _image(figure: Figure) -> str:
+def _drawn(figure: Figure) -> _Image:
     """Draw a figure as the URL of an SVG image, in which a browser runs and fetches nothing."""
     import matplotlib.figure
     import matplotlib.style
+    from matplotlib.transforms import BboxTransformFrom
 
     svg = io.BytesIO()
     style = {"svg.fonttype": "none", "svg.hashsalt": "hdcov"}
@@ -60,15 +78,16 @@ def _image(figure: Figure) -> str:
         canvas = matplotlib.figure.Figure(_INCHES, layout="constrained")
         figure.draw(ax := canvas.add_subplot())
         _make_room(ax)
-        canvas.savefig(
-            svg,
-            format="svg",
-            dpi=150,
-            metadata={"Date": None},
-            bbox_inches="tight",
-            bbox_extra_artists=list(filter(None, [ax.get_legend()])),
+        canvas.draw_without_rendering()
+        canvas.set_layout_engine("none")  # the points must stay where they are now
+        box = canvas.get_tightbbox(bbox_extra_artists=[*filter(None, [ax.get_legend()])]).padded(
+            0.1
         )
-    return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
+        to_box = ax.transData + canvas.dpi_scale_trans.inverted() + BboxTransformFrom(box)
+        places = [100 * to_box.transform(point[:2]) for point in figure.points]
+        canvas.savefig(svg, format="svg", dpi=150, metadata={"Date": None}, bbox_inches=box)
+    points = [(x, 100 - y, p[2]) for (x, y), p in zip(places, figure.points, strict=True)]
+    return _Image(f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}", points)
 
 
 def _facts(audit: Audit) -> dict[str, str]:

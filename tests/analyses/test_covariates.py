@@ -195,6 +195,7 @@ def test_the_report_is_of_the_residuals():
         assert {(t["method"], t["covariates"]) for t in found.to_dict()["tests"]} == {
             ("u_statistic", "batch"),
             ("permutation", "batch"),
+            ("li_chen", "batch"),
         }
         assert "residuals from batch" in repr(found)
 

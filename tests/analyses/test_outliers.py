@@ -158,7 +158,7 @@ def test_printing_and_plain_values(data, rng):
     ]
     assert plain["is_outlier"] == result.is_outlier.values.tolist()
     assert "3 outliers among 40 samples" in repr(result)
-    assert "standard deviations along spike 2" in repr(result)
+    assert "standard deviations along component 2" in repr(result)
     assert "&lt;b&gt;" in result._repr_html_()
     assert repr(hd.outliers(naive.draw(rng, 10, 50))) == "No outliers among 10 samples"
 

@@ -19,6 +19,7 @@ from hdcov_dask.analyses.covariance.findings import REPORT_METHODS
 from hdcov_dask.cli import main
 from hdcov_dask.core.options import TableOptions
 from hdcov_dask.engine.summarize import summarize as real_summarize
+from hdcov_dask.readers import open_matrix
 from hdcov_dask.tools.simulate import simulated
 from tests.commands import invoke, refusal, run, run_json
 
@@ -89,7 +90,7 @@ def test_report_prints_what_the_library_finds(source):
     args = ["report", source, "--groups=group", "--method=chen", "--method=ecdm", "--alpha=0.01"]
     found = run_json(*args, "--seed", 5)
     assert [test["statistic"] for test in found["tests"]] == statistics(expected.to_dict())
-    assert found["tests"][-1]["pvalue"] == expected.mean_tests[0].result.pvalue
+    assert found["tests"][-2]["pvalue"] == expected.mean_tests[0].result.pvalue
     assert (found["seed"], found["options"]["source"]) == (5, str(source))
     assert run(*args, "--seed", 5, "--html", "report.html") == f"{expected}\n"
     assert str(source) in Path("report.html").read_text("utf-8")
@@ -97,7 +98,7 @@ def test_report_prints_what_the_library_finds(source):
 
 def test_a_saved_summary_stands_in_for_the_data(source, saved):
     direct, again = (run_json("report", path, "--groups", "group") for path in (source, saved))
-    assert len(again["tests"]) == 4
+    assert len(again["tests"]) == 5
     assert again["tests"] == direct["tests"]
     assert "--standardize, --workers would have no effect" in refusal(
         "report", saved, "--standardize", "--workers", 1
@@ -341,11 +342,11 @@ def test_a_full_disk_costs_neither_the_result_nor_the_earlier_file(saved, monkey
 def test_credentials_reach_the_store_but_no_output(monkeypatch):
     received = {}
 
-    def summarize(data, **options):
-        received.update(options, data=data)
-        return real_summarize(DATA)
+    def opened(data, options):
+        received.update(data=data, storage_options=options.storage_options)
+        return open_matrix(DATA, hd.ReadOptions())
 
-    monkeypatch.setattr("hdcov_dask.summarize", summarize)
+    monkeypatch.setattr("hdcov_dask.analyses.collect.open_matrix", opened)
     url = "memory://me:hunter2@bucket/x.zarr?signature=hunter2"
     flags = ["--storage-option=secret=hunter2=", '--storage-option=config={"token": "hunter2"}']
     result = invoke("report", url, *flags, "--json", "--html=report.html")

@@ -86,7 +86,7 @@ def endless_task():
     threading.Event().wait()
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts without it
-hdcov_dask.summarize = lambda *_, **__: dask.delayed(endless_task)().compute()
+hdcov_dask.report = lambda *_, **__: dask.delayed(endless_task)().compute()
 main(sys.argv[1:])
 """
 

@@ -103,13 +103,13 @@ def test_a_command_that_fails(args):
 @pytest.mark.filterwarnings("always")
 @pytest.mark.parametrize(("failure", "status"), [(OSError, 2), (RuntimeError, 1)])
 def test_what_another_library_says(monkeypatch, failure, status):
-    def summarize(data, storage_options, **options):
+    def report(data, storage_options, **options):
         said = f"denied for {data}, {Path(data)} and {storage_options}"
         logging.getLogger("hdcov_dask").info(said)
         warnings.warn(said, stacklevel=1)
         raise failure(said)
 
-    monkeypatch.setattr("hdcov_dask.summarize", summarize)
+    monkeypatch.setattr("hdcov_dask.report", report)
     result = invoke("report", URL, *OPTIONS)
     assert result.exit_code == status
     assert result.stderr.count("denied for vault://bucket/a.zarr") == 3

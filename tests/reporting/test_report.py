@@ -33,7 +33,7 @@ def test_every_number_is_that_of_the_analysis_run_alone(planted):
         test(planted, groups="group")
         for test in (hd.identity_test, hd.sphericity_test, hd.diagonal_test)
     ]
-    alone.append(hd.mean_test(planted, "group", rng=7))
+    alone += [test(planted, "group", rng=7) for test in (hd.mean_test, hd.covariance_test)]
     assert [test["hypothesis"] for test in found["tests"]] == [test.hypothesis for test in alone]
     for test, expected in zip(found["tests"], alone, strict=True):
         assert test["method"] == expected.method
@@ -81,12 +81,14 @@ def test_a_method_tests_each_hypothesis_that_it_can(noise, methods, counts):
     assert [tested.count(name) for name in ("identity", "sphericity", "diagonal")] == counts
 
 
-def test_findings_come_first_and_do_not_call_a_hypothesis_true(noise):
+def test_the_questions_come_in_order_and_no_hypothesis_is_called_true(noise):
     report = hd.report(noise, groups=[0, 1] * 15, rng=0)
     text = prose(report)
-    assert text.startswith("What was read - 30 samples x 800 features")
-    assert text.index("Findings") < text.index("What to use next") < text.index("statistic")
-    assert text.count(": not rejected") == text.count("That is no proof") == 4
+    assert text.startswith("1. Was the data read as meant, and is any sample bad? - 30 samples x")
+    cues = ["No outlier", "2. What", "Effective dimension", "3. Do", "means of", "covariance was"]
+    places = [*map(text.index, [*cues, "4. Are", "No clusters", "5. Does", "sphericity"])]
+    assert places == sorted(places)
+    assert text.count("The features may be") + 1 == text.count("That is no proof") == 4
     assert not re.search(r"\b(true|accepted|confirmed|holds)\b", text)
     assert "No clusters were found" in text
     assert "hdcov plan" in text
@@ -104,25 +106,26 @@ def test_noise_is_not_said_to_have_spikes(n_samples):
 
 def test_planted_structure_is_put_in_words(planted):
     text = prose(hd.report(planted, groups="group", rng=0))
-    assert text.count(": rejected, p ") == 4
+    assert text.count("Some features are correlated") == 3
+    assert text.index("p < 1e-300") > text.index("5. Does")
     assert "2 strong spikes" in text
     assert "2 clusters, of 24 and 24 samples" in text
     assert "A mean test between these clusters is invalid" in text
-    assert re.search(r"Groups by cluster group 0 1 g. 24 0 g. 0 24", text)
-    distance = re.search(r"between the means is about ([\d.e+]+)\.", text)
-    assert float(distance[1]) == pytest.approx(2500, rel=0.1)
+    assert re.search(r"Clusters by group group 0 1 g. 24 0 g. 0 24", text)
+    difference = re.search(r"A typical feature differs by ([\d.]+)\.", text)
+    assert 1500 * float(difference[1]) ** 2 == pytest.approx(2500, rel=0.1)
 
 
 def test_the_level_decides_the_verdict(noise):
     pvalue = hd.sphericity_test(noise).pvalue
-    assert "(sphericity): rejected" in prose(hd.report(noise, alpha=pvalue * 1.01, rng=0))
-    assert "(sphericity): not rejected" in prose(hd.report(noise, alpha=pvalue * 0.99, rng=0))
+    assert "variances differ" in prose(hd.report(noise, alpha=pvalue * 1.01, rng=0))
+    assert "variances differ" not in prose(hd.report(noise, alpha=pvalue * 0.99, rng=0))
 
 
 def test_unequal_variances_point_to_standardizing(noise):
     text = prose(hd.report(noise * np.linspace(1, 4, 800), rng=0))
-    assert "(sphericity): rejected" in text
-    assert "(diagonal): not rejected" in text
+    assert "or their variances differ" in text
+    assert "The features may be uncorrelated (diagonal test" in text
     assert "--standardize" in text
 
 
@@ -136,23 +139,23 @@ def test_methods_that_disagree_are_named(noise):
 def test_more_than_two_groups_are_compared_in_pairs_with_holm(noise):
     groups = np.array(["a", "b", "c"] * 10)
     report = hd.report(noise + 0.5 * (groups == "c")[:, None], groups=groups, rng=0)
-    tests = {tuple(test["groups"]): test for test in report.to_dict()["tests"][3:]}
+    tests = {tuple(test["groups"]): test for test in report.to_dict()["tests"][3:6]}
     assert list(tests) == [("a", "b"), ("a", "c"), ("b", "c")]
     assert tests["a", "b"]["adjusted_pvalue"] == tests["a", "b"]["pvalue"] > 0.05
     assert min(test["adjusted_pvalue"] for test in tests.values()) == pytest.approx(
         3 * min(test["pvalue"] for test in tests.values())
     )
-    assert "rejected for 2 of 3 pairs" in prose(report)
+    assert "differ in 2 of 3 pairs" in prose(report)
     assert "differ between 'a' and 'c'; 'b' and 'c'" in prose(report)
 
 
 def test_a_distance_that_a_spike_swamps_is_not_quoted(noise):
     groups = np.arange(len(noise)) % 2
     x = noise + groups[:, None]
-    assert "squared distance between the means is about" in prose(hd.report(x, groups=groups))
+    assert "A typical feature differs by" in prose(hd.report(x, groups=groups))
     x[:, 0] = 1000 * np.repeat(noise[::2, 0], 2)  # alike in both groups
     text = prose(hd.report(x, groups=groups, rng=0))
-    assert "Equal means of '0' and '1': rejected" in text
+    assert "The means of '0' and '1' differ" in text
     assert "hides how far apart they are" in text
 
 
@@ -212,7 +215,7 @@ def test_a_new_analysis_is_one_line_of_the_report(noise, monkeypatch, tmp_path):
         def _figures(self, study):
             yield Figure("Bars", "One a sample.", lambda ax: ax.bar([7], [31.5]))
 
-    monkeypatch.setitem(ANALYSES, "lengths", lambda study: Lengths())
+    monkeypatch.setitem(ANALYSES["Are there clusters?"], "lengths", lambda study: Lengths())
     report = hd.report(noise, n_resamples=99, rng=0)
     assert report.to_dict()["lengths"] == {"longest": 7}
     report.to_html(tmp_path / "report.html")
@@ -254,7 +257,7 @@ def test_warnings_are_issued_once_and_recorded_whatever_the_filters(noise):
     duplicates, too_few_features = report.warnings
     assert "duplicates" in duplicates
     assert "srivastava_lrt" in too_few_features
-    assert prose(report).index("will reject too readily") < prose(report).index("Findings")
+    assert prose(report).index("will reject too readily") < prose(report).index("2. What drives")
     with warnings.catch_warnings(action="ignore"):
         again = hd.report(hd.summarize(data), methods="srivastava_lrt", rng=0)
     assert again.warnings == report.warnings
@@ -263,11 +266,11 @@ def test_warnings_are_issued_once_and_recorded_whatever_the_filters(noise):
 def test_labels_cannot_drive_the_terminal(noise):
     text = str(hd.report(noise, groups=["\x1b[2Jred", "two\nlines"] * 15, n_resamples=99, rng=0))
     assert "\x1b" not in text
-    assert r"\x1b[2Jred against two\nlines" in text
+    assert r"'\x1b[2Jred' and 'two\nlines'" in text
 
 
 @pytest.mark.parametrize(
-    ("groups", "message"), [([0] * 27 + [1] * 3, "at least 4"), ([0, 1] * 14, "30 samples")]
+    ("groups", "message"), [([0] * 29 + [None], "missing"), ([0, 1] * 14, "30 samples")]
 )
 def test_bad_groups_raise(noise, groups, message):
     for data in (noise, hd.summarize(noise)):

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
 from hdcov_dask.analyses import export, plotting
 from hdcov_dask.analyses.collect import collect
 from hdcov_dask.analyses.components.spikes import MOST_IN_TABLE, dual_of, refuse_halves, spikes_of
-from hdcov_dask.analyses.results import Figure, Result, Study, Table, given
+from hdcov_dask.analyses.results import Figure, Result, Study, Table, given, in_words, percent
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, check_choice, check_count, listing
 from hdcov_dask.core.options import Data, Groups, SampleDim, Sheet
@@ -34,7 +32,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LEAST_IN_SCREE = 15
-_MOST_IN_LEGEND = 14
 METHODS = ("noise_reduction", "cross_data_matrix", "conventional")
 
 
@@ -282,8 +279,7 @@ class PCAResult(Result):
     def plot(self, ax: Axes | None = None, *, groups: Groups = None) -> Axes:
         """Draw the first two scores, marked by `groups`: labels or a sample coordinate's name."""
         labels = None if groups is None else sample_labels(groups, self._summary.samples)
-        shares = self.explained_variance_ratio.to_numpy()
-        return _draw_scores(plotting.axes_or_new(ax), self.scores.to_numpy(), shares, labels)
+        return plotting.draw_points(plotting.axes_or_new(ax), *self._axes(), labels)
 
     def plot_scree(self, ax: Axes | None = None) -> Axes:
         """Draw the leading conventional eigenvalues against the noise-reduced ones."""
@@ -362,6 +358,28 @@ class PCAResult(Result):
             rows[f"component {number}"] = f"eigenvalue {value:.6g}, {share:.1%} of the variance"
         return f"Principal components ({self.method})", rows
 
+    def _axes(self) -> tuple[plotting.Axis, plotting.Axis]:
+        """Return the first two scores, or the samples' positions and a single one."""
+        shares, scores = self.explained_variance_ratio.to_numpy(), self.scores.to_numpy()
+        axes = [plotting.score_axis(j + 1, shares[j], scores[:, j]) for j in range(len(shares[:2]))]
+        *_, x, y = plotting.Axis("Sample", np.arange(len(scores), dtype=float)), *axes
+        return x, y
+
+    def _findings(self, study: Study) -> Iterator[str]:
+        shares = [*map(percent, self.explained_variance_ratio.to_numpy()[:3])]
+        first = f"{len(shares)} principal components hold" if shares[1:] else "component holds"
+        yield f"The first {first} {in_words(shares)} of the variance."
+
+    def _advice(self, study: Study) -> Iterator[str]:
+        if study.results["spikes"].n_spikes:
+            yield "To see which features make up a component, use hd.pca (hdcov pca --maps)."
+
+    def _methods(self, study: Study) -> Iterator[str]:
+        yield (
+            "Principal components were estimated by the noise-reduction method (Yata and Aoshima "
+            "2012)."
+        )
+
     def _tables(self, study: Study) -> Iterator[Table]:
         pairs = zip(self.eigenvalues.values, self.explained_variance_ratio.values, strict=True)
         rows = [
@@ -370,11 +388,9 @@ class PCAResult(Result):
         ]
         header = ["component", "eigenvalue", "of the variance"]
         note = "The eigenvalues are noise-reduced."
-        yield Table("Principal components", header, rows[:MOST_IN_TABLE], 1, note)
+        yield Table("Principal components", header, rows[:MOST_IN_TABLE], 1, note, is_detail=True)
 
     def _figures(self, study: Study) -> Iterator[Figure]:
-        gap = "The gap between the two lines is the noise that conventional PCA takes for signal."
-        yield Figure("Eigenvalues", gap, self.plot_scree)
         caption, labels, clusters = (
             "Each point is a sample",
             study.labels,
@@ -385,7 +401,17 @@ class PCAResult(Result):
         elif clusters is not None and clusters.splits:
             caption += ", marked by its cluster"
             labels = [f"cluster {label}" for label in clusters.labels.values]
-        yield Figure("Scores", f"{caption}.", partial(self.plot, groups=labels))
+        caption += ". Samples that lie close together are alike in these two patterns."
+        title = "The samples on the first components"
+        yield plotting.sample_figure(study, title, caption, *self._axes(), labels)
+        gap = "The gap between the two lines is the noise that conventional PCA takes for signal."
+        yield Figure("The variance of each component", gap, self.plot_scree, is_detail=True)
+
+
+def leading_components(summary: Summary, design: Design, most: int) -> PCAResult:
+    """Find so many noise-reduced components, or as many as there are."""
+    available = int(np.count_nonzero(dual_of(summary, design).reduced))
+    return _pca(summary, design, METHODS[0], min(most, available))
 
 
 def pca_in_report(study: Study) -> PCAResult | None:
@@ -414,34 +440,4 @@ def _draw_scree(ax: Axes, conventional: Floats, reduced: Floats) -> Axes:
     ax.set_ylim(0, 1.08 * conventional[0])
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(frameon=False)
-    return ax
-
-
-def _draw_scores(ax: Axes, scores: Floats, shares: Floats, labels: NDArray[Any] | None) -> Axes:
-    """Draw the first two scores, or a single one against the samples' positions."""
-    from matplotlib.lines import Line2D
-
-    titles = [f"Component {j} ({share:.1%})" for j, share in enumerate(shares[:2], start=1)]
-    if len(titles) == 1:
-        titles, scores = ["Sample", *titles], np.column_stack([np.arange(len(scores)), scores])
-    ax.set(xlabel=titles[0], ylabel=titles[1])
-
-    # A missing label is a group like any other.
-    index = pd.Index(np.zeros(len(scores)) if labels is None else labels)
-    codes, names = index.factorize(use_na_sentinel=False)
-    area = np.clip(4000 / len(scores), 7, 45)
-    handles = []
-    for code in range(len(names)):
-        colour = plotting.COLOURS[code % len(plotting.COLOURS)]
-        marker = plotting.MARKERS[code % len(plotting.MARKERS)]
-        x, y = scores[codes == code, :2].T
-        ax.scatter(x, y, area, color=colour, marker=marker, alpha=0.8, linewidths=0)
-        handles.append(Line2D([], [], color=colour, marker=marker, linestyle=""))
-    if labels is not None:
-        texts = [plotting.shorten(name) for name in names.astype(str)]
-        if len(names) > _MOST_IN_LEGEND:
-            shown = _MOST_IN_LEGEND - 1
-            handles[shown:] = [Line2D([], [], linestyle="")]
-            texts[shown:] = [f"and {len(names) - shown:,} more"]
-        plotting.literal_legend(ax, handles, texts)
     return ax

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hdcov_dask.analyses.collect import collect
-from hdcov_dask.analyses.results import Result, Study, Table
+from hdcov_dask.analyses.results import Result, Study, Table, percent
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, check_choice
 from hdcov_dask.core.options import Data, SampleDim, Sheet
@@ -59,14 +59,13 @@ class SpikeEvidence(Result):
         doubt = f" With under {_FEW_SAMPLES} samples the count is often too low."
         doubt *= n_samples < _FEW_SAMPLES
         if not count:
-            none = "No strong spike was found. No direction was seen to dominate the covariance."
-            return [none + doubt]
-        text = f"{count:,} strong spike{'s' * (count > 1)}"
-        text += ". These directions dominate" if count > 1 else ". This direction dominates"
-        text += " the covariance"
-        if (pca := study.results["pca"]) is not None:
+            return [f"No strong spike was found: no single pattern dominates the others.{doubt}"]
+        text = f"{count:,} strong spike{'s' * (count > 1)}: "
+        text += f"the first {count:,} components stand" if count > 1 else "component 1 stands"
+        text += " far above the rest"
+        if (pca := study.results["pca"]) is not None and count > 1:
             share = float(pca.explained_variance_ratio[:count].sum())
-            text += f", with {100 * share:.3g}% of the total variance"
+            text += f", with {percent(share)} of the variance between them"
         if count == self.most_spikes:
             text += f". No more can be counted in {n_samples:,} samples"
         return [f"{text}.{doubt}"]
@@ -82,7 +81,15 @@ class SpikeEvidence(Result):
             f"These samples allow a count of at most {self.most_spikes:,}."
         )
         header = ["eigenvalue", "spike", "share", "threshold"]
-        yield Table("Evidence for strong spikes", header, rows[:MOST_IN_TABLE], 2, note)
+        title = "Evidence for strong spikes"
+        yield Table(title, header, rows[:MOST_IN_TABLE], 2, note, is_detail=True)
+
+    def _methods(self, study: Study) -> Iterator[str]:
+        if self.most_spikes:
+            yield (
+                "Strong spikes, the eigenvalues that dominate the covariance, were counted by a "
+                "U-statistic form of a published rule (Aoshima and Yata 2018)."
+            )
 
 
 def count_spikes(

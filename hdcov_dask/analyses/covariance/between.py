@@ -90,18 +90,35 @@ def covariance_test(
     options = {"groups": groups, "design": design, "sample_dim": sample_dim}
     opened, blocks = open_study(data, covariates, strata, **options)
     model = resolve_design(opened.samples, groups, covariates)
+    check_comparable(model, blocks)
+    summary = summary_of(opened, model)
+    return compare_covariances(summary, model, blocks, hypothesis, n_resamples, rng)
+
+
+def check_comparable(model: Design, blocks: Design | None) -> None:
+    """Refuse a design that hides any difference between the groups' covariances."""
     if model.n_groups < 2:
         raise InputError("All samples are in one group, and this test needs two: check groups.")
     if model.has_covariates and not covariances.tells_spreads_apart(model):
         raise InputError(
-            f"The residuals from {covariates!r} do not show which group their variance is of, as "
-            "those of a pair mirror each other: give pairs or small blocks as strata instead."
+            f"The residuals from {model.formula!r} do not show which group their variance is of, "
+            "as those of a pair mirror each other: give pairs or small blocks as strata instead."
         )
     if blocks is not None and blocks.crossed(model).n_groups == blocks.n_groups:
         raise InputError(
             "Each stratum lies within one group, so none can be permuted: check strata."
         )
-    summary = summary_of(opened, model)
+
+
+def compare_covariances(
+    summary: Summary,
+    model: Design,
+    blocks: Design | None,
+    hypothesis: str,
+    n_resamples: int,
+    rng: np.random.Generator,
+) -> TestResult:
+    """Make the test of `covariance_test` on a summary."""
     scatter, others, equal = (
         pooled_scatter(summary, model),
         model.without_groups(),

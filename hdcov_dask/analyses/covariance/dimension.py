@@ -49,8 +49,14 @@ class EffectiveDimension(Result):
         low, high = map(_count, self.interval)
         yield (
             f"Effective dimension: {_count(self.estimate)} of {self.n_features:,}, with a "
-            f"{100 * self.confidence:g}% interval of {low} to {high}. That many uncorrelated "
-            "features of equal variance would spread the variance as widely."
+            f"{100 * self.confidence:g}% interval of {low} to {high}. The samples vary"
+            f"{study.within_groups} as if they had that many independent features of one variance."
+        )
+
+    def _methods(self, study: Study) -> Iterator[str]:
+        yield (
+            f"The effective dimension{study.within_groups}, tr(Sigma)^2 / tr(Sigma^2), was "
+            "estimated by U-statistics (Chen et al. 2010), with a jackknife interval."
         )
 
 
@@ -106,7 +112,7 @@ def effective_dimension(
 def dimension_in_report(study: Study) -> EffectiveDimension | None:
     """Estimate it within the groups, at the confidence that goes with the report's level."""
     confidence = 1 - study.alpha
-    return study.attempt("effective dimension", _estimate, study.summary, study.design, confidence)
+    return study.attempt("effective dimension", _estimate, study.summary, study.within, confidence)
 
 
 def _estimate(summary: Summary, design: Design, confidence: float) -> EffectiveDimension:

@@ -18,7 +18,6 @@ from hdcov_dask.analyses.means.terms import (
     pose,
 )
 from hdcov_dask.analyses.resampling import Seed, generator, seed_of
-from hdcov_dask.analyses.results import Study
 from hdcov_dask.core.design import MIN_SAMPLES, Design
 from hdcov_dask.core.errors import InputError, check_choice, check_count, listing, warn
 from hdcov_dask.core.options import Data, Groups, SampleDim, Sheet
@@ -32,7 +31,6 @@ from hdcov_dask.readers.formulas import ModelTerm, with_covariates
 from hdcov_dask.readers.labels import check_sizes, partition
 from hdcov_dask.summary import Summary, is_saved_summary, uncentred_gram
 
-_MOST_GROUPS = 20
 _ENOUGH_SAMPLES = 25
 _ENOUGH_AGREEMENT = 0.7
 _SAFER = 'The default method="permutation" holds its size here.'
@@ -196,26 +194,9 @@ def pairwise_mean_tests(
     )
 
 
-def means_in_report(study: Study) -> PairwiseTests:
-    """Compare the groups of a report, if it has any."""
-    found = study.attempt("mean test", _compare, study) if study.has_groups else None
-    return found or PairwiseTests(())
-
-
-def _compare(study: Study) -> PairwiseTests:
-    """Test every pair, by default with as many permutations as Holm's correction needs."""
-    summary, design, alpha = study.summary, study.design, study.alpha
-    if (n_resamples := study.n_resamples) is None:
-        n_pairs = math.comb(design.n_groups, 2)
-        if design.n_groups > _MOST_GROUPS:
-            raise InputError(
-                f"{design.n_groups} groups make {n_pairs:,} pairs, which take long to test: "
-                f"set n_resamples (--n-resamples) above {n_pairs / alpha:,.0f} to test them all."
-            )
-        usual = 9999 if summary.n_samples <= 500 else 999
-        n_resamples = max(usual, min(math.ceil(2 * n_pairs / alpha), 99_999))
-    test = _chosen_test("permutation", "pooled", None, n_resamples, study.seed)
-    return _test_pairs(Comparison(summary, design), test)
+def permute_pairs(whole: Comparison, n_resamples: int, seed: int) -> PairwiseTests:
+    """Test every pair by the default method."""
+    return _test_pairs(whole, _chosen_test("permutation", "pooled", None, n_resamples, seed))
 
 
 def _test_pairs(whole: Comparison, test: Callable[[Comparison], MeanTestResult]) -> PairwiseTests:
@@ -314,7 +295,9 @@ def _read(
         )
     check_sizes(design, 2)
     design = with_covariates(design, covariates, samples)
-    return Comparison(summary_of(opened, _posed(design, blocks).question.whole), design, blocks)
+    return Comparison(
+        summary_of(opened, pose_groups(design, blocks).question.whole), design, blocks
+    )
 
 
 def _require_two(design: Design) -> None:
@@ -325,7 +308,7 @@ def _require_two(design: Design) -> None:
         )
 
 
-def _posed(design: Design, strata: Design | None) -> PosedTerm:
+def pose_groups(design: Design, strata: Design | None) -> PosedTerm:
     """Make the groups a term, and the covariates another."""
     names = (*map(str, design.names[1:]),)
     groups, others = ModelTerm("groups", frozenset("g"), design.indicators[:, 1:], names), []
@@ -349,7 +332,7 @@ def _permutation_test(
     """Test by relabelling the samples."""
     summary, design = compared.summary, compared.design
     if design.n_groups > 2 or design.has_covariates or compared.strata is not None:
-        term = _posed(design, compared.strata)
+        term = pose_groups(design, compared.strata)
         found, estimates = permute_term(summary, term, n_spikes, n_resamples, seed_of(rng))
         if design.n_groups == 2:
             distance = estimates["sum_of_squares"] * float(np.sum(term.estimator**2))

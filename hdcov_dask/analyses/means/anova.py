@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,13 +18,14 @@ from hdcov_dask.analyses.means import effects
 from hdcov_dask.analyses.means.results import TermResult
 from hdcov_dask.analyses.means.terms import (
     PosedTerm,
+    find_term,
     permutation_fields,
     permute_term,
     pose,
 )
 from hdcov_dask.analyses.resampling import Seed, seed_of
 from hdcov_dask.analyses.results import Result, Table, format_pvalue
-from hdcov_dask.core.errors import InputError, check_count, listing
+from hdcov_dask.core.errors import InputError, check_count
 from hdcov_dask.core.options import Data, Groups, SampleDim, Sheet
 from hdcov_dask.core.storage import StrPath, check_target
 from hdcov_dask.core.types import Floats
@@ -102,6 +103,14 @@ def anova(
     terms = terms_of(formula, opened.samples)
     posed = [pose(term, [own for own in terms if own is not term], blocks) for term in terms]
     summary = summary_of(opened, posed[0].question.whole)
+    return permute_terms(summary, formula, posed, n_resamples, seed)
+
+
+def permute_terms(
+    summary: Summary, formula: str, posed: Sequence[PosedTerm], n_resamples: int, seed: int
+) -> AnovaResult:
+    """Test terms that have been set against each other."""
+    blocks = posed[0].question.strata
     tests = {
         term.name: TermResult(
             term=term.name,
@@ -158,7 +167,7 @@ class AnovaResult(Result):
         return pd.DataFrame(rows, index, ["df", "statistic", "pvalue", "share"])
 
     def __getitem__(self, term: str) -> TermResult:
-        return self.tests[self._name(term)]
+        return self.tests[find_term(term, self.tests)]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.tests)
@@ -204,7 +213,7 @@ class AnovaResult(Result):
         ax.set_yticks(range(len(tests)), [*map(plotting.shorten, self)], **plotting.LITERAL)
         ax.set_xlabel("Share of the variance (%)")
         ax.use_sticky_edges = bool((self.table["share"] >= 0).all())
-        ax.margins(x=0.35)
+        ax.margins(x=0.5)
         ax.invert_yaxis()
         return ax
 
@@ -287,20 +296,6 @@ class AnovaResult(Result):
             for name, test in self.tests.items()
         }
 
-    def _name(self, term: str) -> str:
-        """Find a term, whatever the order of its factors, and with or without C() around them."""
-
-        def factors(name: str) -> set[str]:
-            parts = re.sub(r"[\s`]", "", name).replace('"', "'").split(":")
-            return {
-                part[2:-1].split(",")[0] if part[:2] in ("C(", "I(") else part for part in parts
-            }
-
-        found = [name for name in self.tests if factors(name) == factors(str(term))]
-        if term not in self.tests and len(found) != 1:
-            raise InputError(f"There is no term {term!r}: choose {listing(self.tests, 20)}.")
-        return term if term in self.tests else found[0]
-
     def _maps(
         self,
         term: str,
@@ -310,7 +305,7 @@ class AnovaResult(Result):
         progress: bool | None = None,
         **options: Any,
     ) -> tuple[PosedTerm, xr.DataArray | xr.Dataset, Floats]:
-        posed, asked = self._posed[self._name(term)], n_resamples
+        posed, asked = self._posed[find_term(term, self.tests)], n_resamples
         key = (
             posed.name,
             self.n_resamples if asked is None else check_count("n_resamples", asked, 1),

@@ -19,7 +19,9 @@ from hdcov_dask.analyses.results import (
     TestResult,
     first_few,
     format_pvalue,
-    verdict,
+    no_proof,
+    p_equals,
+    percent,
 )
 from hdcov_dask.core.errors import InputError, check_between
 from hdcov_dask.core.storage import StrPath
@@ -187,6 +189,7 @@ class PairwiseTests(Result):
     """
 
     tests: tuple[PairwiseTest, ...]
+    _share: float = 0.0  # of the variance, which the groups of a report explain
 
     def save(self, path: StrPath, *, overwrite: bool = False) -> None:
         """Write a row for each pair, to a ``.csv`` file or a ``.zarr`` store."""
@@ -215,19 +218,26 @@ class PairwiseTests(Result):
     def _findings(self, study: Study) -> Iterator[str]:
         pairs, alpha = self.tests, study.alpha
         differing = [pair for pair in pairs if pair.adjusted_pvalue <= alpha]
-        if len(pairs) == 1:
-            claim, result = f"Equal means of {_named(pairs)}", pairs[0].result
-            yield verdict(claim, result, rejected=bool(differing), meaning=_distance(result))
-        elif pairs:
-            text = (
-                f"Equal means: rejected for {len(differing) or 'none'} of {len(pairs)} pairs of "
-                "groups, after Holm's correction."
-            )
-            if 0 < len(differing) < len(pairs):
-                text += f" The means differ between {_named(differing)}."
+        if not pairs:
+            return
+        first, size = pairs[0].result, ""
+        if self._share >= 0.001:
+            size = f" The groups explain {percent(self._share)} of the variance."
+        allowed = f" This allows for {first.covariates}." * bool(first.covariates)
+        if len(pairs) == 1 and differing:
+            text = f"The means of {_named(pairs)} differ ({p_equals(first.log10_pvalue)})."
+            yield f"{text}{_size(first, size)}{allowed}"
+        elif len(pairs) == 1:
+            text = f"No difference was found between the means of {_named(pairs)}"
+            yield f"{text} ({p_equals(first.log10_pvalue)}). {no_proof(first)}{allowed}"
+        elif differing:
+            text = f"The means differ in {len(differing)} of {len(pairs)} pairs of groups."
             if len(differing) < len(pairs):
-                text += " A pair that is not rejected may still differ."
-            yield text
+                text += f" They differ between {_named(differing)}. The other pairs still may."
+            yield f"{text}{size}{allowed}"
+        else:
+            text = f"No difference of means was found in any of {len(pairs)} pairs of groups."
+            yield f"{text} A small one may have gone unseen.{allowed}"
         # Swapping two groups of one size gives the same statistic, and doubles the least p-value.
         if floored := [
             pair
@@ -238,24 +248,48 @@ class PairwiseTests(Result):
                 f"The test ran out of relabellings for {_named(floored)}. So few samples, or "
                 "permutations, cannot give a much smaller p-value, however far apart the means are."
             )
-        elif (
-            not differing
-            and pairs
-            and all(len(pairs) * p.result._least_pvalue > alpha for p in pairs)
-        ):
+        elif not differing and all(len(pairs) * p.result._least_pvalue > alpha for p in pairs):
             yield (
                 "No difference of means could have been found with so few samples or permutations."
             )
 
     def _advice(self, study: Study) -> Iterator[str]:
-        if study.design.n_groups == 1:
+        if not study.has_groups:
             yield (
-                "If the samples fall into known groups, pass them as groups (--groups): a "
-                "difference of means otherwise counts as covariance."
+                "No groups were given. To compare each pair of them in mean, and all in "
+                "covariance, name their labels: groups= (--groups)."
             )
 
-    def _tables(self, study: Study) -> list[Table]:
-        return [self._table()]
+    def _tables(self, study: Study) -> Iterator[Table]:
+        rows = [
+            [
+                "{} against {}".format(*pair.result.groups),
+                f"{_typical_difference(pair.result):.3g}",
+                f"{pair.adjusted_pvalue:.3g}",
+            ]
+            for pair in self.tests
+        ]
+        note = (
+            "The typical difference is that of one feature: the root mean square, without what "
+            "chance adds. The p-values allow for the number of pairs."
+        )
+        header = ["groups", "typical difference", "p-value"]
+        yield Table("The means of each pair", header, rows if rows[1:] else [], 1, note)
+        yield self._table()._replace(is_detail=True)
+
+    def _methods(self, study: Study) -> Iterator[str]:
+        if not self.tests:
+            return
+        first = self.tests[0].result
+        count = max(pair.to_dict()["n_resamples"] for pair in self.tests)
+        yield (
+            "The means of the groups were compared"
+            + f", given {first.covariates!r}," * bool(first.covariates)
+            + f" by up to {count:,} permutations{study.within_strata} of a studentized distance "
+            "(Chen and Qin 2010), with and without the strong spikes"
+            + ", and the p-values of the pairs were adjusted (Holm 1979)" * (len(self.tests) > 1)
+            + "."
+        )
 
     def _table(self) -> Table:
         """Lay out the tests. A single pair needs no correction."""
@@ -282,15 +316,18 @@ class PairwiseTests(Result):
             caption += f" Only the {_MOST_NULLS} pairs with the smallest p-values are drawn."
         for pair in sorted(self.tests, key=lambda pair: pair.result.pvalue)[:_MOST_NULLS]:
             title = "Permutation null: {} against {}".format(*pair.result.groups)
-            yield Figure(title, caption, pair.result._draw_untitled)
+            yield Figure(title, caption, pair.result._draw_untitled, is_detail=True)
 
 
-def _distance(result: TestResult) -> str:
-    """Quote the estimate only where it is at least twice its standard error under the null."""
+def _typical_difference(result: TestResult) -> float:
+    return math.sqrt(max(result.estimates["squared_distance"], 0) / result.n_features)
+
+
+def _size(result: TestResult, share: str) -> str:
+    """Quote the estimates only if they are twice their standard error under the null."""
     if result.estimates["statistic_with_spikes"] < 2:
-        return "The scatter along the strongest directions hides how far apart they are."
-    distance = result.estimates["squared_distance"]
-    return f"The squared distance between the means is about {distance:.3g}."
+        return " The scatter along the strongest directions hides how far apart they are."
+    return f"{share} A typical feature differs by {_typical_difference(result):.3g}."
 
 
 def _named(pairs: Sequence[PairwiseTest]) -> str:

@@ -1,7 +1,8 @@
 """The test of one term given the rest of a model, which `anova` and `mean_test` share."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,6 +60,19 @@ def pose(term: ModelTerm, others: Sequence[ModelTerm], strata: Design | None) ->
     names = tuple(term.column_names[at] for at in kept)
     estimator = np.asarray(np.linalg.solve(basis.T @ columns, basis.T), float)
     return PosedTerm(term.name, question, names, estimator)
+
+
+def find_term(term: str, names: Collection[str]) -> str:
+    """Find a term, whatever the order of its factors, and with or without C() around them."""
+
+    def factors(name: str) -> set[str]:
+        parts = re.sub(r"[\s`]", "", name).replace('"', "'").split(":")
+        return {part[2:-1].split(",")[0] if part[:2] in ("C(", "I(") else part for part in parts}
+
+    found = [name for name in names if factors(name) == factors(str(term))]
+    if term not in names and len(found) != 1:
+        raise InputError(f"There is no term {term!r}: choose {listing(names, 20)}.")
+    return term if term in names else found[0]
 
 
 def _design_of(terms: Sequence[ModelTerm], strata: Design | None, n_samples: int) -> Design:

@@ -1,0 +1,366 @@
+"""The terms, the groups' means and their top features in a report."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hdcov_dask.analyses import plotting
+from hdcov_dask.analyses.collect import check_noise_is_left
+from hdcov_dask.analyses.means import Comparison, effects, permute_pairs, pose_groups
+from hdcov_dask.analyses.means.anova import AnovaResult, permute_terms
+from hdcov_dask.analyses.means.results import PairwiseTests
+from hdcov_dask.analyses.means.terms import PosedTerm, pose
+from hdcov_dask.analyses.results import (
+    Figure,
+    Result,
+    Study,
+    Table,
+    format_pvalue,
+    in_words,
+    p_equals,
+    percent,
+)
+from hdcov_dask.core.design import MIN_SAMPLES, Design
+from hdcov_dask.core.errors import InputError, listing
+from hdcov_dask.core.samples import label_text
+from hdcov_dask.core.types import Ints
+from hdcov_dask.engine.second_pass import reopen
+from hdcov_dask.maths import linear
+from hdcov_dask.readers.formulas import ModelTerm
+from hdcov_dask.summary import Summary, memo
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_GROUPS = 20
+_MOST_COUNTED = 10_000
+_MOST_HELD = 1_000_000
+"""The maps of this many features are kept in memory, which saves a read."""
+_N_TOP = 10
+_MOST_LABELS = 3
+_MOST_MAPS = 4
+
+
+def _of_rows(summary: Summary, rows: Ints) -> Summary:
+    if len(rows) == summary.n_samples:
+        return summary
+    return memo(summary, ("rows", rows.tobytes()), partial(summary.select, rows))
+
+
+@dataclass(frozen=True, repr=False)
+class TermTests(Result):
+    """The tests of those terms of a report's formula that can be tested."""
+
+    anova: AnovaResult | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"tests": self.anova.to_dict()["tests"] if self.anova else []}
+
+    def _findings(self, study: Study) -> Iterator[str]:
+        if self.anova is None:
+            return
+        tests = sorted(self.anova.tests.values(), key=lambda test: -test.estimates["share"])
+        clear: list[str] = []
+        others = []
+        for test in tests:
+            share, evidence = test.estimates["share"], p_equals(test.log10_pvalue)
+            if test.pvalue > study.alpha:
+                others.append(f"{test.term!r} ({evidence})")
+            else:
+                size = percent(share) if share >= 0.001 else "under 0.1%"
+                size = size if clear else f"explains {size} of the variance"
+                clear.append(f"{test.term!r} {size} ({evidence})")
+        if clear:
+            yield f"{in_words(clear)}."
+        if others:
+            yield f"No effect was found of {in_words(others)}. A small one may have gone unseen."
+
+    def _advice(self, study: Study) -> Iterator[str]:
+        if study.model is None and (links := study.results["component_links"]) and links.known:
+            known = [name for name in links.known if name in study.summary.samples.coords]
+            example = " + ".join(name if name.isidentifier() else f"`{name}`" for name in known[:2])
+            yield (
+                "For each variable's own share of the variance and its p-value, name them in "
+                "formula= (--formula)" + f", as in {example!r}" * bool(example) + "."
+            )
+
+    def _tables(self, study: Study) -> Iterator[Table]:
+        if self.anova is not None:
+            rows = [
+                [t.term, percent(t.estimates["share"]), format_pvalue(t.log10_pvalue), str(t.df)]
+                for t in self.anova.tests.values()
+            ]
+            note = (
+                "Each term is tested given the others. Its share leaves out what chance or another "
+                "term would explain as well, and so can be below zero."
+            )
+            yield Table("Terms of the formula", ["term", "share", "p-value", "df"], rows, 1, note)
+
+    def _figures(self, study: Study) -> Iterator[Figure]:
+        if self.anova is not None and len(self.anova.tests) > 1:
+            caption = "What each term explains that the others do not."
+            yield Figure("Shares of the variance", caption, self.anova.plot)
+
+    def _methods(self, study: Study) -> Iterator[str]:
+        if (anova := self.anova) is not None:
+            yield (
+                f"The terms {listing(anova, 20)} of the linear model {anova.formula!r} were tested "
+                f"on {anova._summary.n_samples:,} samples, each given the others (type II), by up "
+                f"to {anova.n_resamples:,} permutations{study.within_strata} of a studentized sum "
+                "of squares, with and without the strong spikes."
+            )
+
+
+def terms_in_report(study: Study) -> TermTests:
+    """Test each term given the others, the covariates and the strata."""
+    if (model := study.model) is None:
+        return TermTests()
+    posed = [
+        study.attempt(f"test of {term.name}", _pose_term, study, term.name) for term in model.terms
+    ]
+    if not any(posed):
+        return TermTests()
+    summary, options = _of_rows(study.summary, model.rows), (study.n_permutations, study.seed)
+    testable = [*filter(None, posed)]
+    return TermTests(
+        study.attempt("terms", permute_terms, summary, model.formula, testable, *options)
+    )
+
+
+def _pose_term(study: Study, name: str) -> PosedTerm:
+    model, design = study.model, study.design
+    assert model is not None
+    term = next(own for own in model.terms if own.name == name)
+    others = [own for own in model.terms if own is not term]
+    if design.covariates is not None:
+        # A covariate that is also this term is tested, and not removed.
+        columns = design.covariates[model.rows]
+        own = Design.one_group(len(model.rows)).adjusted(term.columns).projector
+        apart = [bool(own.added_by(column[:, None]).size) for column in columns.T]
+        others.append(ModelTerm(str(design.formula), frozenset(), columns[:, apart], ()))
+    posed = pose(term, others, study.strata and study.strata.select(model.rows))
+    check_noise_is_left(_of_rows(study.summary, model.rows), posed.question.whole)
+    return posed
+
+
+def comparison_of(study: Study) -> Comparison:
+    """Take the groups that are large enough, given the covariates and the formula's other terms."""
+    model, design = study.model, study.design
+    rows = np.arange(design.n_samples) if model is None else model.rows
+    design = design.select(rows)
+    if model is not None:
+        groups = design.without_covariates().projector
+        own = {f for t in model.terms if not groups.added_by(t.columns).size for f in t.factors}
+        for term in (term for term in model.terms if not own & term.factors):
+            names = filter(None, [design.formula, term.name])
+            design = design.adjusted(term.columns, " + ".join(dict.fromkeys(names)))
+    is_large = design.sizes >= MIN_SAMPLES
+    if is_large.sum() < 2:
+        raise InputError(
+            f"All samples are in one group, {listing(design.names)}: check the labels."
+            if design.n_groups == 1
+            else f"This takes two groups of at least {MIN_SAMPLES} samples. Merge groups, or name "
+            "them in formula= (--formula), which takes smaller ones."
+        )
+    if not is_large.all():
+        small = np.array(design.names, object)[~is_large]
+        study.left_out["small groups"] = (
+            f"A group needs {MIN_SAMPLES} samples to be compared, and so {listing(small)} "
+            f"{'were' if small[1:].size else 'was'} not."
+        )
+    kept = np.flatnonzero(is_large[design.codes])
+    rows, strata = rows[kept], study.strata
+    summary, design = _of_rows(study.summary, rows), design.select(kept)
+    if design.has_covariates:
+        check_noise_is_left(summary, design)
+    return Comparison(summary, design, strata and strata.select(rows))
+
+
+def means_in_report(study: Study) -> PairwiseTests:
+    """Compare the groups of a report, if it has any."""
+    found = study.attempt("mean test", _compare, study) if study.has_groups else None
+    return found or PairwiseTests(())
+
+
+def _compare(study: Study) -> PairwiseTests:
+    """Test every pair, by default with as many permutations as Holm's correction needs."""
+    compared, alpha = comparison_of(study), study.alpha
+    summary, n_groups = compared.summary, compared.design.n_groups
+    question = pose_groups(compared.design, compared.strata).question
+    if (n_resamples := study.n_resamples) is None:
+        n_pairs = math.comb(n_groups, 2)
+        if n_groups > _MOST_GROUPS:
+            raise InputError(
+                f"{n_groups} groups make {n_pairs:,} pairs, which take long to test: "
+                f"set n_resamples (--n-resamples) above {n_pairs / alpha:,.0f} to test them all."
+            )
+        n_resamples = max(study.n_permutations, min(math.ceil(2 * n_pairs / alpha), 99_999))
+    share = linear.explained(question, summary.gram) / summary.gram.trace()
+    return replace(permute_pairs(compared, n_resamples, study.seed), _share=float(share))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Ranking:
+    """One term's top features, how many are significant, and its statistic as it is drawn."""
+
+    name: str
+    subject: str
+    contrast: str
+    table: pd.DataFrame
+    n_significant: int
+    fields: Sequence[xr.DataArray]
+    bar: float
+
+    @property
+    def statistic(self) -> str:
+        return "t" if "estimate" in self.table else "F"
+
+    @property
+    def labels(self) -> pd.DataFrame:
+        return self.table.index.to_frame(index=False).map(_spelled)
+
+    def draw(self, field: xr.DataArray, ax: "Axes") -> None:
+        plotting.draw_field(ax, field, "", label=self.statistic, bar=self.bar).set_title("")
+
+
+def _spelled(label: object) -> str:
+    return f"{label:.6g}" if isinstance(label, float) else label_text(label)
+
+
+@dataclass(frozen=True, repr=False)
+class TopFeatures(Result):
+    """The features that differ most clearly, for the groups or terms that were asked for."""
+
+    rankings: Sequence[_Ranking]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "terms": [
+                {
+                    "term": own.name,
+                    "n_significant": own.n_significant,
+                    "features": [
+                        {"labels": dict(zip(map(str, own.labels), labels, strict=True)), **values}
+                        for labels, values in zip(
+                            own.labels.to_numpy(), own.table.to_dict("records"), strict=True
+                        )
+                    ],
+                }
+                for own in self.rankings
+            ]
+        }
+
+    def _findings(self, study: Study) -> Iterator[str]:
+        for own in self.rankings:
+            if not (count := own.n_significant):
+                yield (
+                    f"No single feature was seen to differ {own.subject}. Many small differences "
+                    "can still add up to a clear one."
+                )
+                continue
+            text = f"{'At least ' * (count == _MOST_COUNTED)}{count:,} of "
+            text += (
+                f"{study.summary.n_features:,} features differ{'s' * (count == 1)} {own.subject}"
+            )
+            if all(field.ndim == 1 for field in own.fields) and "variable" not in own.labels:
+                names = in_words([*own.labels.iloc[: min(count, 3), 0]])
+                text += f"{', led by' if count > 3 else ':'} {names}"
+            yield f"{text}. That allows for the search over all features."
+
+    def _advice(self, study: Study) -> Iterator[str]:
+        if self.rankings:
+            yield "To save every feature's effect, use hd.anova (hdcov anova --effects)."
+        elif not study.top_features and (study.design.n_groups > 1 or study.model is not None):
+            yield (
+                "The features that differ were not looked for, as that reads the data again. Ask "
+                "for them with top_features=True (--top-features)."
+            )
+
+    def _tables(self, study: Study) -> Iterator[Table]:
+        for own in self.rankings:
+            labels = own.labels.iloc[:, :_MOST_LABELS]
+            numbers = own.table.filter(["estimate", "statistic", "pvalue"])
+            titles = {"estimate": "effect", "statistic": own.statistic, "pvalue": "p-value"}
+            rows = [
+                [*names, *(f"{value:.3g}" for value in values)]
+                for names, values in zip(labels.to_numpy(), numbers.to_numpy(), strict=True)
+            ]
+            header = [*map(str, labels), *(titles[str(name)] for name in numbers)]
+            note = f"The effect is {own.contrast}. " * ("estimate" in numbers)
+            note += "The p-values allow for the number of features, and need no further correction."
+            yield Table(f"Top features for {own.name}", header, rows, labels.shape[1], note)
+
+    def _figures(self, study: Study) -> Iterator[Figure]:
+        for own in self.rankings:
+            for field in own.fields:
+                title = f"Where the features differ {own.subject}"
+                title += f": {field.name}" * (len(own.fields) > 1)
+                caption = f"The {own.statistic} statistic of each feature. "
+                caption += "It has the sign of the effect. " * (own.statistic == "t")
+                caption += f"The marked ones have a corrected p-value of at most {study.alpha:g}."
+                if (size := field.attrs.get("one_in", 1)) > 1:
+                    caption += f" Of every {size:,} features the largest is shown."
+                yield Figure(title, caption, partial(own.draw, field))
+
+    def _methods(self, study: Study) -> Iterator[str]:
+        if self.rankings:
+            yield (
+                f"Features were ranked for {in_words([own.name for own in self.rankings])} by "
+                "their least-squares t or F statistic, with family-wise p-values from its maximum "
+                f"in up to {study.n_permutations:,} permutations{study.within_strata} (Westfall "
+                "and Young 1993)."
+            )
+
+
+def features_in_report(study: Study) -> TopFeatures:
+    """Read the data again for each term that was asked for."""
+    found = (
+        study.attempt(f"top features for {name or 'the groups'}", _rank, study, name)
+        for name in study.top_features
+    )
+    return TopFeatures([*filter(None, found)])
+
+
+def _rank(study: Study, name: str | None) -> _Ranking:
+    if study.summary._data is None:
+        raise InputError("This summary does not hold the data: give the data itself instead.")
+    if name is None:
+        compared = comparison_of(study)
+        summary, term = compared.summary, pose_groups(compared.design, compared.strata)
+        first, second = compared.design.names[:2]
+        contrast = f"the mean of {str(second)!r} less that of {str(first)!r}"
+    else:
+        assert study.model is not None
+        summary, term = _of_rows(study.summary, study.model.rows), _pose_term(study, name)
+        contrast = f"the change for one unit of {name}, which for dates is a year"
+        if level := re.fullmatch(r"[^:]*\[T\.(.*)\]", term.coefficients[0]):
+            contrast = f"the mean of {level[1]!r} less that of the other level"
+        elif ":" in name:
+            contrast = f"the coefficient {term.coefficients[0]}"
+    own = reopen(summary, None, {})
+    maxima = effects.null_maxima(own, term, study.n_permutations, study.seed, study.progress)
+    maps = effects.effect_maps(own, term, maxima)
+    maps = maps.persist() if own.matrix.n_features <= _MOST_HELD else maps
+    table = effects.top_features(maps, term, _MOST_COUNTED)
+    fields = []
+    for statistic in [*effects.by_variable(maps.isel(coefficient=-2)).values()][:_MOST_MAPS]:
+        with suppress(InputError):  # a single feature makes no figure
+            field = plotting.one_field(statistic, None, keep_peaks=True)
+            fields.append(plotting.thinned(field, keep_peaks=True).compute())
+    return _Ranking(
+        name=name or "the groups",
+        subject="between the groups" if name is None else f"with {name!r}",
+        contrast=contrast,
+        table=table.head(_N_TOP),
+        n_significant=int((table["pvalue"] <= study.alpha).sum()),
+        fields=fields,
+        bar=effects.critical_value(term, maxima, study.alpha),
+    )

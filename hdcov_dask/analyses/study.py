@@ -1,0 +1,152 @@
+"""From the arguments of a report to its `Study`. The design is checked before the data is read."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hdcov_dask.analyses.collect import open_study, summary_of
+from hdcov_dask.analyses.covariance import structures_for
+from hdcov_dask.analyses.covariance.findings import chosen_methods
+from hdcov_dask.analyses.means.terms import find_term
+from hdcov_dask.analyses.results import Model, Study, in_words
+from hdcov_dask.core.design import MIN_SAMPLES, Design
+from hdcov_dask.core.errors import AssumptionWarning, InputError, listing, warn
+from hdcov_dask.core.labels import coordinate, is_missing
+from hdcov_dask.core.options import Data, Groups, ReadOptions, names_in
+from hdcov_dask.core.samples import label_text, take_samples
+from hdcov_dask.engine.summarize import summarize_matrix
+from hdcov_dask.readers.formulas import terms_of, with_covariates
+from hdcov_dask.readers.labels import partition
+from hdcov_dask.summary import Summary, is_saved_summary, judged_by
+from hdcov_dask.summary.audit import Audit
+
+
+def read_study(
+    data: Data,
+    *,
+    groups: Groups,
+    formula: str | None,
+    covariates: str | None,
+    strata: Groups,
+    methods: str | Sequence[str] | None,
+    top_features: bool | str | Sequence[str],
+    labelling: Mapping[str, Any],
+    reading: Mapping[str, Any],
+    **chosen: Any,
+) -> Study:
+    """Match the design to the samples, and make the pass if it is still to be made."""
+    _check_reading(data, reading)
+    named = [name for text in (formula, covariates) if text is not None for name in names_in(text)]
+    labels = " + ".join(f"`{name}`" for name in named) or None
+    opened, blocks = open_study(data, labels, strata, groups=groups, **labelling, **reading)
+    samples = opened.samples
+    design = Design.one_group(samples.size) if groups is None else partition(groups, samples)
+    design = with_covariates(design, covariates, samples)
+    model = None if formula is None else _model(formula, samples)
+    within = _within(design, groups if isinstance(groups, str) else "group")
+    methods, wanted = chosen_methods(methods, within.formula), _wanted(top_features, groups, model)
+
+    # Batches that the formula names explain why neighbours are alike, so that doubt must wait.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Neighbouring samples", AssumptionWarning)
+        if isinstance(opened, Summary):
+            summary = opened
+        else:
+            structures = [] if within.has_covariates else structures_for(methods)
+            running = reading.get("checkpoint"), reading.get("progress")
+            summary = summarize_matrix(opened, within, structures, *running)
+        summary = summary_of(summary, within)
+    whole = _everything(within, model, blocks)
+    if summary.audit.serial_correlation is not None and whole.has_covariates:
+        summary = judged_by(summary, whole) if whole.projector.u_dof else summary
+    if summary is not opened or whole.has_covariates:
+        serial = summary.audit.serial_correlation
+        for doubt in Audit(orientation="", serial_correlation=serial).warnings:
+            warn(doubt)
+    return Study(
+        summary=summary,
+        design=design,
+        within=within,
+        has_groups=groups is not None,
+        model=model,
+        strata=blocks,
+        methods=methods,
+        top_features=wanted,
+        progress=reading.get("progress"),
+        **chosen,
+    )
+
+
+def _check_reading(data: Data, reading: Mapping[str, Any]) -> None:
+    known = {"checkpoint", "progress", *(own.name for own in fields(ReadOptions))}
+    if unknown := reading.keys() - known:
+        raise InputError(f"Unknown option {listing(unknown)}: give those of hd.summarize.")
+    is_summary = isinstance(data, Summary) or is_saved_summary(data)
+    if is_summary and (idle := reading.keys() - {"progress"}):
+        raise InputError(
+            f"This is a summary, so {listing(idle)} would have no effect: give the data itself. "
+            "summary.select also leaves samples out."
+        )
+
+
+def _model(formula: str, samples: xr.DataArray) -> Model:
+    """Evaluate a formula for the samples that have all its values, if those are the most."""
+    known = (coordinate(name, samples) for name in names_in(formula))
+    gaps = {own.name: is_missing(own.to_numpy()) for own in known if own is not None}
+    lacking = np.any([np.zeros(samples.size, bool), *gaps.values()], axis=0)
+    if not lacking.any() or (~lacking).sum() < max(MIN_SAMPLES, samples.size / 2):
+        return Model(formula, terms_of(formula, samples), np.arange(samples.size))
+    rows = np.flatnonzero(~lacking)
+    terms = terms_of(formula, take_samples(samples, rows))
+    warn(
+        f"Values are missing in {in_words([repr(name) for name in gaps if gaps[name].any()])}, for "
+        f"{listing(map(label_text, samples.to_numpy()[lacking]))}. The terms and the groups are "
+        f"tested on the other {len(rows):,} samples: fill in the gaps to use all."
+    )
+    return Model(formula, terms, rows)
+
+
+def _within(design: Design, name: str) -> Design:
+    """Give each group its own mean. If one is too small to be a group, they are covariates."""
+    if design.sizes.min() >= MIN_SAMPLES:
+        return design
+    factor = f"C({name})" if name.isidentifier() else f"C(`{name}`)"
+    formula = " + ".join(filter(None, [factor, design.formula]))
+    within = design.without_groups().adjusted(design.indicators, formula)
+    return within if within.projector.u_dof else design.without_groups()
+
+
+def _everything(design: Design, model: Model | None, strata: Design | None) -> Design:
+    """Add the terms and the strata to a design. Samples with gaps get a mean of their own."""
+    if model is not None:
+        columns = np.hstack([np.ones((len(model.rows), 1)), *(t.columns for t in model.terms)])
+        filled = np.zeros((design.n_samples, columns.shape[1]))
+        filled[model.rows] = columns
+        design = design.adjusted(filled)
+    return design.adjusted(None if strata is None else strata.indicators)
+
+
+def _wanted(
+    top_features: bool | str | Sequence[str], groups: Groups, model: Model | None
+) -> tuple[str | None, ...]:
+    """Return the terms whose features are asked for. None stands for the groups."""
+    names = [] if model is None else [term.name for term in model.terms]
+    if top_features is False:
+        return ()
+    if top_features is True:
+        if groups is None and not names:
+            raise InputError(
+                "top_features (--top-features) finds the features in which groups or a term "
+                "differ: give groups (--groups) or a formula (--formula) too."
+            )
+        return (names[0] if groups is None else None,)
+    asked = [top_features] if isinstance(top_features, str) else top_features
+    if not (isinstance(asked, list | tuple) and names):
+        raise InputError(
+            f"top_features is True, or names terms of the formula (--formula), not {asked!r}."
+        )
+    return (*dict.fromkeys(find_term(name, names) for name in asked),)
