@@ -72,7 +72,6 @@ def add_contents(app: Sphinx, page: str, source: list[str]) -> None:
     """Hang the sidebar on the README, which would otherwise show it as code in the repository."""
     if page == root_doc:
         for caption, pages in CONTENTS.items():
-            pages = [page for page in pages if page in app.env.found_docs]
             lines = ["```{toctree}", ":hidden:", f":caption: {caption}", *pages, "```"]
             source[0] += "\n" + "\n".join(lines) + "\n"
 
