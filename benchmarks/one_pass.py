@@ -7,6 +7,7 @@ from pathlib import Path
 import dask.array as da
 import numcodecs
 import numpy as np
+import xarray as xr
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
@@ -67,6 +68,7 @@ def speed(n: int, p: int, *, over_dask: str, over_floor: str) -> None:
                 "pass with the diagonal term": lambda: hd.summarize(
                     path, structures=[hd.Diagonal()]
                 ),
+                "from xr.open_zarr": lambda: hd.summarize(xr.open_zarr(path)["data"]),
                 "moments": partial(bare_moments, n, p),
                 "hand-written dask": lambda: by_hand(path),
                 "decoding": lambda: decode_files(path),
@@ -78,6 +80,7 @@ def speed(n: int, p: int, *, over_dask: str, over_floor: str) -> None:
     print(f"N = {n:,}, p = {p:,}")
     for name, value in times.items():
         show(f"  {name}, s", value)
+    show("  from xr.open_zarr over its path", times["from xr.open_zarr"] / times["pass"], "1.2")
     show("  pass over hand-written dask", times["pass"] / times["hand-written dask"], over_dask)
     show(
         "  pass over the floor", times["pass"] / (times["decoding"] + times["products"]), over_floor

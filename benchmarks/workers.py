@@ -8,6 +8,8 @@ from functools import partial
 from pathlib import Path
 
 import dask
+import pandas as pd
+import zarr
 from distributed import Client, LocalCluster
 
 import hdcov_dask as hd
@@ -19,7 +21,8 @@ from hdcov_dask.engine.summarize import plan_summary
 from hdcov_dask.readers import open_matrix
 from hdcov_dask.tools.simulate import simulated
 
-SLAB_BYTES = 256 * 2**20
+ROUNDS = 5
+SAMPLE_BYTES = 256 * 2**20
 NETWORK = 1.25e9
 """Bytes a second into the client, assumed: 10 Gbit/s."""
 STORAGE = 10e9
@@ -44,10 +47,17 @@ def summarize_on(scheduler: Client | str, path: Path) -> None:
 def speedup() -> None:
     with stored(simulated(100, 10_000_000)) as path, cluster(1) as one, cluster(2) as two:
         schedulers: dict[str, Client | str] = {"one": one, "two": two, "threads": "threads"}
-        times = best_seconds({k: partial(summarize_on, s, path) for k, s in schedulers.items()}, 3)
-    show("100 x 1e7 on one single-thread worker, s", times["one"])
-    show("  two workers, times as fast", times["one"] / times["two"], "1.7")
-    show("  two workers over two local threads", times["two"] / times["threads"], "1.2")
+        cases = {name: partial(summarize_on, own, path) for name, own in schedulers.items()}
+        rounds = [{name: seconds(work) for name, work in cases.items()} for _ in range(1 + ROUNDS)]
+    times = pd.DataFrame(rounds[1:])  # the first loads the kernels
+    gains = times["one"] / times["two"]
+    show("100 x 1e7 on one single-thread worker, s", times["one"].median())
+    show(
+        f"  two workers, times as fast ({gains.min():.2f} to {gains.max():.2f})",
+        gains.median(),
+        "1.7",
+    )
+    show("  two workers over two local threads", (times["two"] / times["threads"]).median(), "1.2")
 
 
 def projection() -> None:
@@ -61,22 +71,23 @@ def projection() -> None:
     show("scheduler and client, ms a slab", task * 1e3)
 
     for n in (100, 1000):
-        with stored(simulated(n, SLAB_BYTES // (4 * n))) as path:
+        with stored(simulated(n, SAMPLE_BYTES // (4 * n))) as path:
             summarize_on("sync", path)
-            slab = seconds(partial(summarize_on, "sync", path))
+            rate = SAMPLE_BYTES / seconds(partial(summarize_on, "sync", path))
             job = plan_summary(open_matrix(path, hd.ReadOptions()), Design.one_group(n), {})[0]
         result = [reduction.start() for reduction in job.reductions]
         adding = best_seconds({"": partial(merge, job.reductions, [result, result])})[""]
-        batch = adding + len(pickle.dumps(result)) / NETWORK
-        print(f"N = {n:,}, slabs of 256 MiB")
-        show("  a slab on one thread, s", slab)
+        batch = (adding + len(pickle.dumps(result)) / NETWORK) / job.plan.batch_size
+        show(f"N = {n:,}: one thread, MB/s", rate / 1e6)
         show("  a merge on the client, ms", adding * 1e3)
-        show("  projected: threads that storage feeds", STORAGE * slab / SLAB_BYTES)
-        show("  projected: threads that the scheduler feeds", slab / task)
-        show(
-            "  projected: threads that the client's link and merge serve",
-            slab * job.plan.batch_size / batch,
-        )
+        show("  projected: threads that storage feeds", STORAGE / rate)
+        for size in (4e10, 4e11, 4e12):
+            shape, chunks = (n, int(size) // (4 * n)), (n, 10**6 // n)
+            plan = hd.inspect(zarr.create_array({}, shape=shape, chunks=chunks, dtype="f4"))
+            slab = size / plan.n_slabs / rate
+            show(f"  {size / 1e9:,.0f} GB: slabs", plan.n_slabs)
+            show("    projected: threads that the scheduler feeds", slab / task)
+            show("    projected: threads that the client's link and merge serve", slab / batch)
 
 
 if __name__ == "__main__":

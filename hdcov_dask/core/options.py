@@ -24,6 +24,7 @@ Selection: TypeAlias = str | int | Collection[Any] | None
 Variables: TypeAlias = str | Sequence[str] | None
 
 _NAN_POLICIES = ("raise", "omit", "mean")
+_PRECISIONS = ("double", "single")
 _NORMALIZATIONS = ("log", "log_cpm", "clr")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _LONGEST_STORED = 20_000
@@ -159,6 +160,9 @@ class ReadOptions:
         takes=_NAN_POLICIES))
     missing_value: float | None = _option(None, Flag(
         "A number that stands for a missing value.", takes="number"))
+    precision: str = _option("double", Flag(
+        "Multiply in double precision (the default), or nearly twice as fast in single.",
+        takes=_PRECISIONS), is_stored=False)
     strict: bool = _option(False, Flag(
         "Refuse a zarr store with absent chunks.", takes="switch"), is_stored=False)
     storage_options: Mapping[str, Any] | None = _option(None, Flag(
@@ -171,6 +175,7 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         check_choice("nan_policy", self.nan_policy, _NAN_POLICIES)
+        check_choice("precision", self.precision, _PRECISIONS)
         if self.normalize is not None:
             check_choice("normalize", self.normalize, _NORMALIZATIONS)
         object.__setattr__(self, "standardize", bool(self.standardize))

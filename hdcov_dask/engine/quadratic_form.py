@@ -11,7 +11,7 @@ from dask.base import compute
 from dask.delayed import delayed
 
 from hdcov_dask.core.types import Floats
-from hdcov_dask.engine.compute.kernels import single_threaded
+from hdcov_dask.engine.compute.products import single_threaded
 from hdcov_dask.engine.compute.structures import check_symmetric
 from hdcov_dask.engine.schedule.job import Job
 from hdcov_dask.engine.second_pass import by_feature

@@ -27,11 +27,12 @@ from hdcov_dask.engine.compute.residuals import residual_sums
 from hdcov_dask.engine.compute.structures import Known, Structure, checked_structures
 from hdcov_dask.engine.depth import depth_ratio, normalized
 from hdcov_dask.engine.quadratic_form import quadratic_form
-from hdcov_dask.engine.schedule.checkpoint import Checkpoint
+from hdcov_dask.engine.schedule.checkpoint import Checkpoint, slabs_grow
 from hdcov_dask.engine.schedule.identities import identify
 from hdcov_dask.engine.schedule.job import Job
 from hdcov_dask.engine.schedule.run import run
 from hdcov_dask.engine.second_pass import glance
+from hdcov_dask.maths.gram import centre
 from hdcov_dask.matrix import Matrix
 from hdcov_dask.matrix.grids import grid_of
 from hdcov_dask.readers import open_matrix
@@ -57,6 +58,7 @@ def summarize(
     standardize: bool = False,
     nan_policy: str = "raise",
     missing_value: float | None = None,
+    precision: str = "double",
     strict: bool = False,
     storage_options: Mapping[str, Any] | None = None,
     table_options: Mapping[str, Any] | None = None,
@@ -110,6 +112,9 @@ def summarize(
         ``"mean"``. A feature that all samples lack is always dropped.
     missing_value
         A number, such as -999, that stands for a missing value.
+    precision
+        ``"single"`` multiplies the centred values in float32, and adds in float64. With hundreds of
+        samples that is much faster. A warning says if the data needs ``"double"``.
     strict
         Refuse a zarr store that lacks chunks, and do not read them as its fill value.
     storage_options, table_options
@@ -158,10 +163,13 @@ def summarize_matrix(
 
     n_absent, seen = preflight(matrix), glance(matrix)
     matrix = normalized(matrix, progress=progress)
-    job, collected = plan_summary(matrix, termed, by_key)
+    grow = checkpoint is None or slabs_grow(checkpoint)
+    job, collected = plan_summary(matrix, termed, by_key, slabs_grow=grow)
     identity = partial(identify, job, termed, [by_key[key] for key in collected])
-    saved = None if checkpoint is None else Checkpoint(checkpoint, identity)
+    saved = None if checkpoint is None else Checkpoint(checkpoint, identity, slabs_grow=grow)
     basics, *found = run(job, checkpoint=saved, progress=progress)
+    if job.is_single:  # whose rounding leaves the rows' sums short of 0
+        basics = basics._replace(gram=centre(basics.gram))
     n_features = _count_kept(matrix, basics)
 
     terms = basics.terms | (found.pop() if termed.has_covariates else {})
@@ -181,16 +189,20 @@ def summarize_matrix(
 
 
 def plan_summary(
-    matrix: Matrix, design: Design, structures: Mapping[str, Structure]
+    matrix: Matrix, design: Design, structures: Mapping[str, Structure], *, slabs_grow: bool = True
 ) -> tuple[Job, list[str]]:
     """Plan the pass, and return it with the keys of the structures whose terms it collects."""
     groups = design.without_covariates()
     wanted = {key: own._reduction(matrix, groups) for key, own in structures.items()}
     terms = {key: reduction for key, reduction in wanted.items() if reduction is not None}
     residuals = [residual_sums(design)] if design.has_covariates else []
-    return Job(matrix, [basic_sums(groups, len(matrix.fields)), *terms.values(), *residuals]), [
-        *terms
-    ]
+    reductions = [basic_sums(groups, len(matrix.fields)), *terms.values(), *residuals]
+    return Job(matrix, reductions, is_single=_is_single(matrix), slabs_grow=slabs_grow), [*terms]
+
+
+def _is_single(matrix: Matrix) -> bool:
+    """With few features a sample, the smallest eigenvalues are near 0, and the pass is short."""
+    return matrix.options.precision == "single" and matrix.n_features >= 4 * matrix.n_samples
 
 
 def _audit(matrix: Matrix, design: Design, basics: Basics, n_features: int, n_absent: int) -> Audit:
@@ -202,6 +214,7 @@ def _audit(matrix: Matrix, design: Design, basics: Basics, n_features: int, n_ab
         standardized=matrix.options.standardize,
         weighted=matrix.is_weighted,
         normalized=matrix.options.normalize,
+        precision="single" if _is_single(matrix) else "double",
         **basics.counts,
     )
     if not np.isfinite(basics.gram.trace()):

@@ -1,9 +1,11 @@
 """The source for an array object, and for dask's, whose chunks are results of other tasks."""
 
+import io
 import itertools
 import os
 import pickle
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,7 @@ import numpy as np
 import xarray as xr
 import zarr
 from dask.base import optimize
-from dask.task_spec import List, Task, TaskRef
+from dask.task_spec import DataNode, List, Task, TaskRef
 
 from hdcov_dask.core.errors import InputError
 from hdcov_dask.core.identity import combined, digest, file_stamp
@@ -29,7 +31,9 @@ from hdcov_dask.matrix.sources import (
     glance_at,
     is_sparse,
 )
-from hdcov_dask.matrix.zarr_source import ZarrSource
+from hdcov_dask.matrix.zarr_source import DirectArray, ZarrSource
+
+_NO_PICKLE = (TypeError, ValueError, RuntimeError, AttributeError, pickle.PicklingError)
 
 
 def source_of(array: Any) -> Source:
@@ -82,7 +86,10 @@ class DaskSource(Source):
 
     @cached_property
     def graph(self) -> Mapping[Any, Any]:
-        return dict(self._optimized.__dask_graph__())
+        return {
+            key: DataNode(key, _read_directly(node.value)) if isinstance(node, DataNode) else node
+            for key, node in self._optimized.__dask_graph__().items()
+        }
 
     def part(self, box: Box) -> Task:
         indices = tuple(index for index, _, _ in overlaps(box, self.edges))
@@ -143,9 +150,36 @@ class DaskSource(Source):
         try:
             with Path(os.devnull).open("wb") as nowhere:
                 Search(nowhere).dump(self._array)
-        except (TypeError, ValueError, RuntimeError, AttributeError, pickle.PicklingError):
+        except _NO_PICKLE:
             found[None] = None  # something live, such as an open file
         return [*found.values()]
+
+
+def _read_directly(value: Any) -> Any:
+    """Copy what a graph reads from, with a `DirectArray` for each zarr array of numbers within.
+
+    Every task still runs, be it xarray's decoding or the user's arithmetic. So nothing has to be
+    assumed of what the dask array is.
+    """
+    within: list[Any] = []
+
+    class Taking(cloudpickle.Pickler):  # type: ignore[misc]
+        def persistent_id(self, item: object) -> int | None:
+            if not isinstance(item, np.ndarray | zarr.Array):
+                return None
+            is_plain = type(item) is zarr.Array and item.dtype.kind in "biuf"
+            within.append(DirectArray(item) if is_plain else item)  # type: ignore[arg-type]
+            return len(within) - 1
+
+    class Giving(pickle.Unpickler):
+        def persistent_load(self, at: int) -> Any:
+            return within[at]
+
+    with suppress(*_NO_PICKLE):
+        Taking(pickled := io.BytesIO()).dump(value)
+        if any(isinstance(item, DirectArray) for item in within):
+            return Giving(io.BytesIO(pickled.getvalue())).load()
+    return value
 
 
 def _read_chunks(

@@ -143,6 +143,8 @@ def _unpack(values: Array, attrs: Mapping[str, Any]) -> Array:
 
 
 def _mask(values: Array, code: float) -> Array:
+    if values.dtype.kind in "iu" and float(code).is_integer():
+        return _without(values, values == int(code))  # which spares a conversion
     with np.errstate(over="ignore"):
         missing = values == code  # a Python number takes the precision of the values
         rounded = float(np.float32(code))
@@ -159,19 +161,23 @@ def _mask_outside(values: Array, bounds: tuple[float, float]) -> Array:
 
 
 def _without(values: Array, missing: Mask) -> Array:
-    return np.where(missing, np.float32("nan"), values) if missing.any() else values
+    if missing.any():
+        values = values.astype(np.promote_types(values.dtype, np.float32))
+        np.copyto(values, np.nan, where=missing)
+    return values
 
 
 def _dosage(calls: Array, masked: float) -> Array:
     """Count the non-reference alleles along the last axis. `masked` is the code that NaN was."""
     if calls.dtype.kind == "f":
         calls = np.nan_to_num(calls, nan=masked)
-    dosage = np.zeros_like(calls[..., 0], dtype=np.float32)
+    dosage = np.zeros_like(calls[..., 0], dtype=np.min_scalar_type(calls.shape[-1]))
+    missing = calls[..., 0] == PADDING  # a call with no allele at all
     for alleles in np.moveaxis(calls, -1, 0):
-        dosage += alleles > 0
-        dosage[alleles == MISSING_ALLELE] = np.nan
-    dosage[calls[..., 0] == PADDING] = np.nan  # a call with no allele at all
-    return dosage
+        own = alleles.copy(order="K")  # only what is contiguous is compared in vector registers
+        dosage += own > 0
+        missing |= own == MISSING_ALLELE
+    return _without(dosage, missing)
 
 
 def _logarithm(values: Array, arguments: tuple[Array | None, float, Array]) -> Array:

@@ -155,6 +155,27 @@ class ZarrSource(Source):
         return None if n_stored is None else math.prod(grid) - n_stored
 
 
+class DirectArray:
+    """Stands in for a zarr array in a dask graph, and reads boxes as `ZarrSource` does."""
+
+    def __init__(self, array: "zarr.Array[Any]") -> None:
+        self._array, self._source = array, ZarrSource(array)
+
+    def __getitem__(self, key: Any) -> Any:
+        sides, shape = key if isinstance(key, tuple) else (key,), self._source.shape
+        if len(sides) == len(shape) > 0 and all(isinstance(side, slice) for side in sides):
+            ranges = [range(size)[side] for size, side in zip(shape, sides, strict=True)]
+            if all(own and own.step == 1 for own in ranges):
+                box = tuple(slice(own.start, own.stop) for own in ranges)
+                return np.require(self._source.read(box), self._source.dtype, ["WRITEABLE"])
+        return self._array[key]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):  # which pickle asks for before there is an array
+            raise AttributeError(name)
+        return getattr(self._array, name)
+
+
 def checked_lazily(array: "zarr.Array[Any]") -> da.Array:
     """Return values for each feature as a dask array, read with the same care as the data."""
     if n_absent := ZarrSource(array).count_absent():

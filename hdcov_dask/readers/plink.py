@@ -1,4 +1,4 @@
-"""PLINK 1 filesets: the calls of a .bed through bed-reader, labelled by its .fam and its .bim.
+"""PLINK 1 filesets: the calls of a .bed, labelled by its .fam and its .bim.
 
 The formats are those of www.cog-genomics.org/plink/1.9/formats.
 """
@@ -15,11 +15,11 @@ import pandas as pd
 import xarray as xr
 from dask.task_spec import Task
 
-from hdcov_dask.core.errors import InputError, import_extra
+from hdcov_dask.core.errors import InputError
 from hdcov_dask.core.identity import digest, file_stamp
 from hdcov_dask.core.options import Data, ReadOptions
 from hdcov_dask.core.types import Array
-from hdcov_dask.matrix.boxes import Box, column_edges, shape_of
+from hdcov_dask.matrix.boxes import Box, column_edges
 from hdcov_dask.matrix.joining import COUNTED_ALLELE
 from hdcov_dask.matrix.orientation import Labelled
 from hdcov_dask.matrix.sources import FileSource
@@ -28,6 +28,7 @@ BLOCK_BYTES = 2**22
 """So much of a .bim is in memory at a time."""
 
 _MAGIC, _VARIANT_MAJOR = b"\x6c\x1b", b"\x01"
+_NO_CALL = 3
 _TEXT = np.dtypes.StringDType()
 _BIM: dict[str, tuple[int, Any]] = {
     "variant": (1, _TEXT),
@@ -44,7 +45,6 @@ def recognises(thing: Data) -> bool:
 
 
 def open_arrays(thing: Data, options: ReadOptions) -> list[Labelled]:
-    _bed_reader()
     bed, fam, bim = (p.resolve() for p in (thing, *map(thing.with_suffix, (".fam", ".bim"))))
     _check_format(bed)
     for path in (fam, bim):
@@ -56,26 +56,28 @@ def open_arrays(thing: Data, options: ReadOptions) -> list[Labelled]:
     coords = {name: ("sample", own) for name, own in samples.items()}
     variants = {name: ("variant", _lazy_column(bim, blocks, *how)) for name, how in _BIM.items()}
     context = xr.Dataset(coords=xr.Coordinates(coords | variants, indexes={}))
-    like = np.broadcast_to(np.float32(0), shape)
+    like = np.broadcast_to(np.int8(0), shape)
     source = FileSource(bed, partial(_read, bed, shape), like, column_edges(shape))
-    return [Labelled(source, None, ("sample", "variant"), context)]
-
-
-def _bed_reader() -> Any:
-    return import_extra("bed_reader", "plink", "Reading PLINK files")
+    return [Labelled(source, None, ("sample", "variant"), context, decoding=(("mask", _NO_CALL),))]
 
 
 def _read(path: Path, shape: tuple[int, int], box: Box) -> Array:
-    """Count the first allele, with NaN for no call."""
-    # bed-reader's `open_bed` would first number all the variants, at 8 bytes each.
+    """Count the first allele. A variant is a row of bytes, each with four calls from its low end.
+
+    bed-reader does the same, but holds the GIL and takes several times as long as the whole pass.
+    """
     _check_length(path, *shape)
-    calls = np.empty(shape_of(box), np.float32, order="F")
-    rows, columns = (np.arange(side.start, side.stop, dtype=np.intp) for side in box)
-    _bed_reader().read_f32(
-        str(path), {}, iid_count=shape[0], sid_count=shape[1], is_a1_counted=True,
-        iid_index=rows, sid_index=columns, val=calls, num_threads=1,
-    )  # fmt: skip
-    return calls
+    (samples, variants), width = box, -(-shape[0] // 4)
+    n_bytes = width * (variants.stop - variants.start)
+    stored = np.fromfile(path, np.uint8, n_bytes, offset=3 + width * variants.start)
+    inverted = ~stored.reshape(-1, width).T.copy()
+    # The bits 00, 10 and 11 are two copies, one and none. 01 is no call.
+    high, low = inverted >> 1 & 0b01010101, inverted & 0b01010101
+    packed = high + low + 2 * (high & ~low)
+    calls = np.empty((width, 4, packed.shape[1]), np.uint8)
+    for place in range(4):
+        np.bitwise_and(packed >> 2 * place, 0b11, out=calls[:, place])
+    return calls.view(np.int8).reshape(4 * width, -1)[samples]
 
 
 def _check_format(bed: Path) -> None:

@@ -13,6 +13,7 @@ from hdcov_dask.core.errors import listing
 from hdcov_dask.core.samples import label_text
 from hdcov_dask.core.types import Floats, Ints
 from hdcov_dask.maths import independence, neighbours
+from hdcov_dask.maths.gram import is_positive_semidefinite
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +40,10 @@ class Audit:
         Whether features were divided by their standard deviation, and multiplied by weights.
     normalized
         The option `normalize`.
+    precision
+        That in which the samples were multiplied: "double" or "single".
+    too_coarse
+        Whether some samples differ by so little that single precision blurs it.
     depth_ratio
         For raw counts whose totals differ widely, about the largest over the smallest.
     duplicates
@@ -61,6 +66,8 @@ class Audit:
     standardized: bool = False
     weighted: bool = False
     normalized: str | None = None
+    precision: str = "double"
+    too_coarse: bool = False
     depth_ratio: float | None = None
     duplicates: tuple[tuple[str, str], ...] = ()
     huge: tuple[str, ...] = ()
@@ -96,6 +103,12 @@ class Audit:
                 else "They were kept, and count as evidence against identity and sphericity."
             )
             doubts.append(f"Features constant over the samples: {self.n_constant:,}. {effect}")
+        if self.too_coarse:
+            doubts.append(
+                "The samples vary over a thousand times more in one direction than in another, as "
+                "with a strong batch effect or with copies of a sample. Single precision blurs the "
+                'smaller differences: read the data again without precision="single" (--precision).'
+            )
         if self.depth_ratio is not None:
             doubts.append(
                 f"These look like raw counts, and the samples' totals differ by a factor of about "
@@ -162,6 +175,7 @@ def join_audits(left: Audit, right: Audit) -> Audit:
         standardized=left.standardized or right.standardized,
         weighted=left.weighted or right.weighted,
         normalized=left.normalized or right.normalized,
+        precision=max(left.precision, right.precision, key="single".__eq__),
         depth_ratio=left.depth_ratio or right.depth_ratio,
         swamped=left.swamped or right.swamped,
     )
@@ -194,8 +208,20 @@ def judge_samples(
         duplicates=tuple((label_text(names[i]), label_text(names[j])) for i, j in pairs),
         huge=tuple(map(label_text, names[is_huge])),
         swamped=swamped,
+        too_coarse=audit.precision == "single" and not _suits_single(gram),
         serial_correlation=correlation,
     )
+
+
+def _suits_single(gram: Floats) -> bool:
+    """Tell whether each eigenvalue, but the 0 of centring, is above 1/1000 of the largest square.
+
+    Rounding then moves a standardized statistic by a few thousandths at most, whatever p is.
+    """
+    largest = gram.diagonal().max()
+    shifted = gram / largest + 1 / len(gram)
+    np.fill_diagonal(shifted, shifted.diagonal() - 1e-3)
+    return is_positive_semidefinite(shifted, scale=1e-3)
 
 
 def _series_by_series(samples: xr.DataArray) -> Ints | None:

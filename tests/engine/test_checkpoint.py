@@ -18,8 +18,9 @@ import pytest
 import zarr
 
 import hdcov_dask as hd
+from hdcov_dask.engine.compute import plan
 from hdcov_dask.engine.schedule import tasks
-from hdcov_dask.engine.schedule.checkpoint import Checkpoint, Identity
+from hdcov_dask.engine.schedule.checkpoint import Checkpoint, Identity, slabs_grow
 from hdcov_dask.matrix import zarr_source
 from tests.counting import counted
 from tests.processes import Process, Store, assert_same_bits, n_saved
@@ -331,3 +332,16 @@ def test_a_full_disk_keeps_a_saved_summary(store):
             process.result()
         assert [*path.parent.iterdir()] == [path]
     assert_same_bits(hd.load_summary(path), first)
+
+
+def test_a_pass_begun_with_slabs_of_a_fixed_size_keeps_them(store, folder, disk, monkeypatch):
+    assert not slabs_grow(Path(__file__).parents[1] / "stored" / "checkpoint-1")
+    monkeypatch.setattr(plan, "_SLABS", 1)
+    monkeypatch.setattr(plan, "_LARGE_SLAB", 1)  # so one chunk a slab, unless they grow
+    assert hd.inspect(store.path).n_slabs < 8
+    with monkeypatch.context() as patch:
+        patch.setattr("hdcov_dask.engine.summarize.slabs_grow", lambda path: False)
+        stop_midway(disk, store.path, checkpoint=folder)
+    resumed = hd.summarize(store.path, checkpoint=folder)
+    assert disk.reads == dict.fromkeys(range(32, 64), 1)
+    np.testing.assert_allclose(resumed.gram, hd.summarize(store.path).gram, 1e-10)

@@ -16,7 +16,6 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import hdcov_dask as hd
 from hdcov_dask.core.design import Design
 from hdcov_dask.engine.compute import reductions
-from hdcov_dask.engine.compute.panels import Preparation
 from hdcov_dask.engine.summarize import plan_summary
 from hdcov_dask.readers import open_matrix
 from hdcov_dask.summary import uncentred_gram
@@ -226,15 +225,3 @@ def test_bad_value_is_named(value, word):
     x[4, 27_123] = value
     with pytest.raises(hd.InputError, match=f"Sample 4 is {word}.* at feature=27123"):
         hd.summarize(da.from_array(x, chunks=(3, 20_000)))
-
-
-def test_a_kernel_may_ask_for_another_type_or_for_uncentred_values():
-    genotypes = np.random.default_rng(0).integers(0, 3, (7, 50), dtype=np.int8)
-    preparation, weights = Preparation(7, "raise", standardize=False), np.linspace(1, 2, 50)
-    panel = preparation.panel(genotypes, None, np.empty(genotypes.size))
-    np.testing.assert_array_equal(panel.values_as(np.int8, centred=False), genotypes, strict=True)
-    centred = (genotypes - genotypes.mean(axis=0)).astype(np.float32)
-    np.testing.assert_allclose(panel.values_as(np.float32), centred, atol=1e-6, strict=True)
-    panel = preparation.panel(genotypes, weights, np.empty(genotypes.size))
-    uncentred = panel.values_as(np.float64, centred=False)
-    np.testing.assert_allclose(uncentred, genotypes * weights, atol=1e-14)

@@ -145,3 +145,13 @@ def test_what_cannot_fit_is_refused_before_reading(shape, chunks, message):
 def test_bad_memory_limit(limit):
     with pytest.raises(hd.InputError, match="must be a size"):
         hd.summarize(np.eye(8), memory_limit=limit)
+
+
+def test_slabs_and_their_number_both_grow_with_the_data():
+    def plan(p):
+        return inspect(zarr.create_array({}, shape=(100, p), chunks=(100, 10**4), dtype="f4"))
+
+    small, large = plan(10**9), plan(4 * 10**9)
+    assert large.slab_features == pytest.approx(2 * small.slab_features, rel=0.02)
+    assert large.n_slabs >= 1000
+    assert large.peak_memory < 400 * large.slab_features / 4  # a slab is never held whole

@@ -3,9 +3,9 @@
 import shlex
 import shutil
 import subprocess
-import sys
 import tracemalloc
 
+import bed_reader
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +13,7 @@ import xarray as xr
 
 import hdcov_dask as hd
 from hdcov_dask.matrix import features, grids
-from hdcov_dask.readers import plink
+from hdcov_dask.readers import open_matrix, plink
 from tests.inputs import check, refused
 
 N, P = 62, 600
@@ -221,10 +221,16 @@ def test_damage(tmp_path, kind):
     refused(message, path)
 
 
-def test_what_is_absent(tmp_path, monkeypatch):
+def test_what_is_absent(tmp_path):
     path = fileset(tmp_path / "a", dosages())
     refused("Pass the calls that it labels: .*a.bed", path.with_suffix(".bim"))
     path.with_suffix(".fam").unlink()
     refused("needs a.fam beside it", path)
-    monkeypatch.setitem(sys.modules, "bed_reader", None)
-    refused("'plink' extra", path)
+
+
+@pytest.mark.parametrize("n", [4, 5, 6, 7, 61])
+def test_calls_are_those_of_bed_reader(tmp_path, n):
+    calls = np.where(np.random.default_rng(1).random((n, P)) < 0.1, np.nan, dosages()[:n])
+    bed_reader.to_bed(path := tmp_path / "a.bed", calls)
+    (field,) = open_matrix(path, hd.ReadOptions()).fields
+    np.testing.assert_array_equal(field.peek(P), bed_reader.open_bed(path).read())

@@ -14,6 +14,7 @@ import zarr
 from zarr.storage import LocalStore, MemoryStore, WrapperStore
 
 import hdcov_dask as hd
+from hdcov_dask.matrix.zarr_source import ChunkFiles
 from tests.inputs import N, check, field, noise, refused, rows, saved, stored, unconsolidated
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")  # netCDF4's import
@@ -319,3 +320,34 @@ def test_the_accessor_mirrors_every_analysis_of_data():
 def test_the_accessor_under_either_order_of_imports(modules):
     code = f"import {modules}; assert 'pca' in dir(xarray.DataArray().hdcov)"
     subprocess.run([sys.executable, "-W", "error", "-c", code], check=True)
+
+
+def negated_in_place(block):
+    return np.negative(block, out=block)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda a: a,
+        lambda a: a * a,
+        lambda a: a[::-1, 3:40],
+        lambda a: a[[5, 1, 2, 0]].T,
+        lambda a: a.copy(data=a.data + 1),
+        lambda a: a.chunk(feature=7).where(a > 0, 0),
+        lambda a: a.copy(data=a.data.map_blocks(negated_in_place)),
+    ],
+)
+@pytest.mark.parametrize(
+    "encoding", [{}, {"dtype": "i2", "scale_factor": 0.01, "_FillValue": -999}]
+)
+def test_a_store_under_a_graph_is_read_directly_and_the_graph_still_runs(
+    change, encoding, tmp_path, monkeypatch
+):
+    x = xr.DataArray(noise(N, 50), dims=("sample", "feature"), name="x")
+    x.to_zarr(tmp_path, encoding={"x": {"chunks": (N, 20), **encoding}}, consolidated=False)
+    lazy = change(xr.open_zarr(tmp_path, consolidated=False)["x"])
+    expected, reads, read = rows(lazy.compute(), "sample"), [], ChunkFiles.read
+    monkeypatch.setattr(ChunkFiles, "read", lambda own, at: reads.append(at) or read(own, at))
+    check(lazy, expected)
+    assert {*reads} >= {(0, 0), (0, 1)}

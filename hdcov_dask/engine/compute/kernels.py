@@ -1,22 +1,16 @@
-"""Compiled loops and BLAS over a panel: N samples by a few hundred features, in float64."""
+"""Compiled loops over a panel of a few hundred features: centring, and sums by feature."""
 
-import ctypes
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache, partial
-from typing import Any, TypeVar, cast
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.extending import get_cython_function_address
 from numpy.lib.stride_tricks import as_strided
-from threadpoolctl import ThreadpoolController
 
 from hdcov_dask.core.types import Array, Floats, Ints, Mask
 
 F = TypeVar("F", bound=Callable[..., object])
-
 
 _READ_DIRECTLY = (np.float32, np.float64, np.int8)
 """The common types, for each of which the centring is compiled. Others are converted first."""
@@ -28,95 +22,144 @@ def compiled(function: F) -> F:
     return cast("F", _jit(fastmath={"contract", "reassoc"})(function))
 
 
-def _compiled_as_written(function: F) -> F:
-    return cast("F", _jit()(function))
+def compiled_as_written(function: F) -> F:
+    """Compile what must round alike on every processor."""
+    return cast("F", _jit(fastmath=False)(function))
 
 
-def centre_into(panel: Floats, given: Array) -> tuple[Floats, Floats, Floats, Mask, bool]:
-    """Write the features less their means to `panel`.
+class Rows(NamedTuple):
+    """A matrix whose row i is ``flat[i * step :][:width]``.
 
-    Return the means, the patterns for `fingerprint`, the sums of squares, which of those are
-    finite, and whether all are finite and positive. NumPy would release the GIL for each of these,
-    and waiting for it again costs more.
+    The compiler vectorises only over rows that it knows to be contiguous.
     """
-    if given.dtype not in _READ_DIRECTLY:
-        given = given.astype(np.float64, order="C")
-    (n, width), size = given.shape, given.itemsize
-    if given.strides[1] != size or given.strides[0] < 0 or not given.flags.aligned:
-        given = given.copy()
-    # The compiler vectorises only over rows that it knows to be contiguous.
-    step = given.strides[0] // size
-    flat = as_strided(given, ((n - 1) * step + width,), (size,), writeable=False)
-    return _centre(flat, step, panel)
+
+    flat: Array
+    step: int
+
+    @classmethod
+    def of(cls, given: Array, types: tuple[type, ...] = _READ_DIRECTLY) -> "Rows":
+        if given.dtype not in types:
+            given = given.astype(np.float64, order="C")
+        (n, width), size = given.shape, given.itemsize
+        if given.strides[1] != size or given.strides[0] < 0 or not given.flags.aligned:
+            given = given.copy()
+        step = given.strides[0] // size
+        return cls(as_strided(given, ((n - 1) * step + width,), (size,), writeable=False), step)
 
 
-@_compiled_as_written
-def _centre(flat: Array, step: int, panel: Floats) -> tuple[Floats, Floats, Floats, Mask, bool]:
-    """The first sample is subtracted beforehand, which leaves a constant feature exactly zero."""
+@compiled_as_written
+def centre(
+    flat: Array, step: int, panel: Array, weights: Floats, standardize: bool, fill: bool
+) -> tuple[Floats, Mask, Floats, Ints, Floats, float, bool]:
+    """Write the features to `panel` less their means, filled in and scaled, or as 0 if dropped.
+
+    All is done in one call, since waiting for the GIL again would cost more than most steps.
+
+    Returns
+    -------
+    by_feature
+        Rows of the means, the scales, the sums of squares and the numbers of missing values.
+    kept, fingerprint, gaps
+        The features that were not dropped, their sums of `add_hash`, and each sample's NaNs.
+    scaled_means, largest
+        The means on the scale of the panel, and its largest sum of squares.
+    is_plain
+        Whether every feature is whole and finite, and varies.
+    """
     n, width = panel.shape
-    first, shift, squares = flat[:width].astype(np.float64), np.zeros(width), np.zeros(width)
-    for i in range(1, n, 4):
-        # Four rows at once hide the wait for memory. Beyond the last, the first adds nothing.
-        a = flat[i * step :]
-        b = flat[(i + 1) * step :] if i + 1 < n else flat
-        c = flat[(i + 2) * step :] if i + 2 < n else flat
-        d = flat[(i + 3) * step :] if i + 3 < n else flat
-        for f in range(width):
-            own = first[f]
-            shift[f] += ((a[f] - own) + (b[f] - own)) + ((c[f] - own) + (d[f] - own))
-    shift /= n
-    pattern = np.zeros(width)
+    first, shift, squares, absent, pattern = _survey(flat, step, n, width)
+    means, scales, kept = np.zeros(width), np.zeros(width), np.zeros(width, np.bool_)
+    fingerprint, largest, is_plain = np.zeros(3), 0.0, True
+    for f in range(width):
+        is_plain &= absent[f] == 0 and 0 < squares[f] < np.inf
+        if absent[f] == n or (absent[f] > 0 and not fill):
+            squares[f] *= 0
+        elif squares[f] > 0 or not standardize:
+            kept[f], means[f] = True, first[f] + shift[f]
+            scales[f] = weights[f] * (np.sqrt((n - 1) / squares[f]) if standardize else 1.0)
+            largest = max(largest, squares[f] * scales[f] ** 2)
+            if squares[f] > 0 and scales[f] > 0:
+                add_hash(fingerprint, means[f], pattern[f])
+
+    gaps = np.zeros(n, np.int64)
     for i in range(n):
-        row, weight = flat[i * step :], np.sqrt(i + 2.0)
+        row, out, count = flat[i * step :], panel[i], 0
         for f in range(width):
-            panel[i, f] = value = (row[f] - first[f]) - shift[f]
-            squares[f] += value * value
-            pattern[f] += weight * value
-    is_finite = np.isfinite(squares)
-    return first + shift, pattern, squares, is_finite, bool(is_finite.all() and squares.min() > 0)
+            value = ((row[f] - first[f]) - shift[f]) * scales[f]
+            out[f] = value if row[f] == row[f] else 0.0
+            count += row[f] != row[f]
+        gaps[i] = count
+    by_feature = np.stack((means, scales, squares, absent))
+    scaled_means = np.zeros(width) if standardize else means * scales
+    return by_feature, kept, fingerprint, gaps, scaled_means, largest, is_plain
 
 
-@numba.njit(cache=True)  # too short to be worth releasing the GIL
-def fingerprint(means: Floats, pattern: Floats, squares: Floats, scale: Floats) -> Floats:
-    """Add up three parts of a hash over the features that vary.
+@compiled_as_written
+def _survey(flat: Array, step: int, n: int, width: int) -> tuple[Floats, ...]:
+    """Return each feature's first value, its mean less that, and its squares, NaNs and pattern.
 
-    The hash is of a feature as it is stored, and the sums are of whole numbers below 2^21. So they
-    are exact, whatever the chunks, the order of the features, the weights or the processor. The
-    pattern, a weighted sum, tells features apart that have the same values in other samples.
+    Sums are taken about the first value. That leaves a constant feature exactly zero, and the sum
+    of squares loses at most a factor of n in precision, whatever the offset.
     """
-    sums = np.zeros(3)
-    bits = means.view(np.uint64), squares.view(np.uint64), pattern.view(np.uint64)
-    for f in range(len(means)):
-        if squares[f] > 0 and scale[f] > 0:
-            mixed = np.uint64(0)
-            for row in bits:
-                mixed = (mixed ^ row[f]) * np.uint64(0x9E3779B97F4A7C15)
-                mixed ^= mixed >> np.uint64(32)
-            for part in range(3):
-                sums[part] += (mixed >> np.uint64(21 * part)) & np.uint64(2**21 - 1)
-    return sums
+    first = flat[:width].astype(np.float64)
+    for i in range(1, n):
+        row, n_unknown = flat[i * step :], 0
+        for f in range(width):
+            first[f] = first[f] if first[f] == first[f] else row[f]
+            n_unknown += first[f] != first[f]
+        if not n_unknown:
+            break
 
-
-@compiled
-def add_few_products(gram: Floats, panel: Floats) -> None:
-    """Add ``panel @ panel.T`` to the upper triangle, 4 x 3 products at a time in registers."""
-    n, width = panel.shape
-    last = n - 1
+    total, squares = np.zeros(width), np.zeros(width)
+    absent, pattern = np.zeros(width), np.zeros(width)
     for i in range(0, n, 4):
-        a, b = panel[i], panel[min(i + 1, last)]
-        c, d = panel[min(i + 2, last)], panel[min(i + 3, last)]
-        for j in range(i, n, 3):
-            x, y, z = panel[j], panel[min(j + 1, last)], panel[min(j + 2, last)]
-            ax = ay = az = bx = by = bz = cx = cy = cz = dx = dy = dz = 0.0
-            for f in range(width):
-                ax, ay, az = ax + a[f] * x[f], ay + a[f] * y[f], az + a[f] * z[f]
-                bx, by, bz = bx + b[f] * x[f], by + b[f] * y[f], bz + b[f] * z[f]
-                cx, cy, cz = cx + c[f] * x[f], cy + c[f] * y[f], cz + c[f] * z[f]
-                dx, dy, dz = dx + d[f] * x[f], dy + d[f] * y[f], dz + d[f] * z[f]
-            sums = (ax, ay, az), (bx, by, bz), (cx, cy, cz), (dx, dy, dz)
-            for row in range(i, min(i + 4, n)):
-                for column in range(max(j, row), min(j + 3, n)):
-                    gram[row, column] += sums[row - i][column - j]
+        # Four rows at once hide the wait for memory. Beyond the last, row 0 adds only its NaNs.
+        p = flat[i * step :]
+        q = flat[(i + 1) * step :] if i + 1 < n else flat
+        r = flat[(i + 2) * step :] if i + 2 < n else flat
+        s = flat[(i + 3) * step :] if i + 3 < n else flat
+        u, v, w, x = hash_weight(i), hash_weight(i + 1), hash_weight(i + 2), hash_weight(i + 3)
+        for f in range(width):
+            (a, no_a), (b, no_b) = _less(p[f], first[f]), _less(q[f], first[f])
+            (c, no_c), (d, no_d) = _less(r[f], first[f]), _less(s[f], first[f])
+            total[f] += (a + b) + (c + d)
+            squares[f] += (a * a + b * b) + (c * c + d * d)
+            absent[f] += (no_a + no_b) + (no_c + no_d)
+            pattern[f] += (u * a + v * b) + (w * c + x * d)
+    for f in range(width):
+        absent[f] -= -n % 4 * (flat[f] != flat[f])
+        shift = total[f] / max(1.0, n - absent[f])
+        squares[f] -= shift * total[f]
+        total[f] = shift
+    return first, total, squares, absent, pattern
+
+
+@compiled_as_written
+def _less(value: float, first: float) -> tuple[float, float]:
+    return (value - first, 0.0) if value == value else (0.0, 1.0)
+
+
+@compiled_as_written
+def hash_weight(sample: int) -> int:
+    """Return a sample's weight in a feature's pattern: from 1 to 1,024, in no order."""
+    return 1 + ((sample + 1) ** 2 * 0x9E3779B1 >> 22) % 1024
+
+
+@compiled_as_written
+def add_hash(fingerprint: Floats, mean: float, pattern: float) -> None:
+    """Add three parts of the hash of a feature, as it is stored, to those of the others.
+
+    The parts are whole numbers below 2^21. So their sums are exact, whatever the chunks, the order
+    of the features, the weights or the processor. The pattern, a weighted sum about the first
+    value, tells features apart that have the same values in other samples.
+    """
+    mixed = np.uint64(0)
+    for value in (mean, pattern):
+        mixed = (mixed ^ np.float64(value).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        mixed = (mixed ^ mixed >> np.uint64(32)) * np.uint64(0xBF58476D1CE4E5B9)
+        mixed ^= mixed >> np.uint64(29)
+    for part in range(3):
+        fingerprint[part] += (mixed >> np.uint64(21 * part)) & np.uint64(2**21 - 1)
 
 
 @compiled
@@ -138,8 +181,9 @@ def add_marginals(
 def _add_origin(panel: Floats, means: Floats, products: Floats) -> None:
     """Add each sample's product with the means, and to the last place the means' own."""
     n, width = panel.shape
-    for i in range(n + 1):
-        row, total = panel[i] if i < n else means, 0.0
+    products[n] += np.sum(means * means)
+    for i in range(n):
+        row, total = panel[i], 0.0
         for f in range(width):
             total += row[f] * means[f]
         products[i] += total
@@ -152,87 +196,47 @@ def add_moments(panel: Floats, order: Ints, bounds: Ints, sums: Floats, scales: 
     Group g is the samples ``order[bounds[g]:bounds[g+1]]``.
     """
     width, n_groups = panel.shape[1], len(bounds) - 1
-    dof = len(order) - n_groups
-    variance, own_part, cumulant = np.zeros(width), np.zeros(width), 0.0
+    pooled = np.zeros((3, width))
     for group in range(n_groups):
         own = order[bounds[group] : bounds[group + 1]]
-        n = float(len(own))
         mean, second, fourth = np.zeros(width), np.zeros(width), np.zeros(width)
         if n_groups > 1:
             for i in own:
                 for f in range(width):
                     mean[f] += panel[i, f]
-            mean /= n
+            mean /= len(own)
         for i in own:
             for f in range(width):
                 square = (panel[i, f] - mean[f]) ** 2
                 second[f] += square
                 fourth[f] += square * square
-        for f in range(width):
-            variance[f] += second[f] / dof
-            # The squares times their `gram.own_levels`
-            own_part[f] += (fourth[f] - second[f] ** 2 * (1 / (n * (n - 1)))) * (n / (n - 2))
-            # n - 1 times the fourth k-statistic
-            cumulant += (n * (n + 1) * fourth[f] - 3 * (n - 1) * second[f] ** 2) / (
-                (n - 2) * (n - 3)
-            )
-    per_product = 1 / (dof * (dof + 1) - 2 * len(order))  # of the U-residuals: 1 / (2 f)
-    for f in range(width):
-        scale = ((dof * variance[f]) ** 2 - own_part[f]) * per_product
-        sums[0] += variance[f] ** 2
-        sums[1] += variance[f] ** 4
-        scales[0] += scale
-        scales[1] += scale * scale
-    sums[2] += cumulant / dof
+        pool_group(pooled, len(own), second, fourth)
+    add_pooled(pooled, len(order), n_groups, sums, scales)
 
 
-# SciPy's Python wrapper of dsyrk holds the GIL, and NumPy's product cannot add in place. This is
-# the same routine through SciPy's interface for compiled code, and ctypes releases the GIL.
-_dsyrk = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 10)(
-    get_cython_function_address("scipy.linalg.cython_blas", "dsyrk")
-)
-_ONE = ctypes.c_double(1.0)
-_FEW_SAMPLES = 128
-"""BLAS first copies its operands into a layout of its own, which so few rows do not repay."""
+@compiled
+def pool_group(pooled: Floats, size: int, second: Floats, fourth: Floats) -> None:
+    """Add what `add_pooled` needs of one group, from the sums of powers about its means."""
+    n, squares, own_part, cumulant = float(size), pooled[0], pooled[1], pooled[2]
+    for f in range(len(second)):
+        squares[f] += second[f]
+        # The squares times their `gram.own_levels`
+        own_part[f] += (fourth[f] - second[f] ** 2 * (1 / (n * (n - 1)))) * (n / (n - 2))
+        # n - 1 times the fourth k-statistic
+        cumulant[f] += (n * (n + 1) * fourth[f] - 3 * (n - 1) * second[f] ** 2) * (
+            1 / ((n - 2) * (n - 3))
+        )
 
 
-def add_products(gram: Floats, panel: Floats) -> None:
-    """Add ``panel @ panel.T`` to the upper triangle of `gram`. Both are C-contiguous float64."""
-    if len(panel) <= _FEW_SAMPLES:
-        add_few_products(gram, panel)
-        return
-    n, width = (ctypes.byref(ctypes.c_int(size)) for size in panel.shape)
-    one = ctypes.byref(_ONE)
-    _dsyrk(b"L", b"T", n, width, one, panel.ctypes.data, width, one, gram.ctypes.data, n)
-
-
-def mirrored(gram: Floats) -> Floats:
-    """Copy the upper triangle to the lower, in place."""
-    for start in range(0, len(gram), 128):
-        rows = slice(start, start + 128)
-        gram[rows, :start] = gram[:start, rows].T
-        gram[rows, rows] += np.triu(gram[rows, rows], 1).T
-    return gram
-
-
-_lock = threading.Lock()
-_limits: list[Any] = []
-
-
-@contextmanager
-def single_threaded() -> Iterator[None]:
-    """Run BLAS on one thread. The setting is shared, so the last thread to leave restores it."""
-    with _lock:
-        _limits.append(_controller().limit(limits=1, user_api="blas"))
-    try:
-        yield
-    finally:
-        with _lock:
-            first = _limits.pop()
-            if not _limits:
-                first.restore_original_limits()
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+@compiled
+def add_pooled(pooled: Floats, n: int, n_groups: int, sums: Floats, scales: Floats) -> None:
+    """Add the features' moments, once all groups are pooled."""
+    dof, squares, own_part = n - n_groups, pooled[0], pooled[1]
+    per_product = 1 / (dof * (dof + 1) - 2 * n)  # of the U-residuals: 1 / (2 f)
+    second = fourth = total = total_of_squares = 0.0
+    for f in range(len(squares)):
+        variance, scale = squares[f] * (1 / dof), (squares[f] ** 2 - own_part[f]) * per_product
+        second, fourth = second + variance**2, fourth + variance**4
+        total, total_of_squares = total + scale, total_of_squares + scale * scale
+    sums += np.array([second, fourth, pooled[2].sum() / dof])
+    scales += np.array([total, total_of_squares])

@@ -2,33 +2,39 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from hdcov_dask.core.errors import InputError
 from hdcov_dask.core.samples import as_option, label_text
 from hdcov_dask.core.types import Array, Floats, Ints, Mask
-from hdcov_dask.engine.compute.kernels import centre_into, fingerprint
+from hdcov_dask.engine.compute.kernels import Rows, centre
 from hdcov_dask.matrix import Matrix
 
 PANELS_A_STRIP = 8
-"""Values are decoded this many panels at a time, since each call of xarray costs a millisecond."""
+"""Values are decoded about this many panels at a time: a call of xarray costs a millisecond."""
 NARROW_PANEL = 7 * 64
 """With fewer features than this, products lose speed."""
+_SINGLE_RANGE = 1e25
+"""A panel whose sums of squares are beyond this, or its inverse, stays in float64."""
 
 
-def panel_width(n_samples: int) -> int:
-    """Return the most features a panel: enough to outweigh Python, few enough to stay cached."""
-    return max(NARROW_PANEL, 64 * (1100 // n_samples))
+def panel_width(n_samples: int, is_single: bool = False) -> int:
+    """Return the most features a panel: enough to outweigh Python, few enough to stay cached.
+
+    In single precision they must also outweigh adding their N x N products in float64.
+    """
+    return max(NARROW_PANEL * (3 if is_single else 1), 64 * (1100 // n_samples))
 
 
-def even_width(n_samples: int, n_features: int) -> int:
+def even_width(n_samples: int, n_features: int, is_single: bool) -> int:
     """Share features out among panels, since a narrow last one would be slow.
 
     The kernels take 32 features at a time, and an odd number of those keeps the rows from evicting
     each other from the cache.
     """
-    share = math.ceil(n_features / math.ceil(n_features / panel_width(n_samples)))
+    share = math.ceil(n_features / math.ceil(n_features / panel_width(n_samples, is_single)))
     return min(n_features, 32 * (math.ceil(share / 32) | 1))
 
 
@@ -38,39 +44,36 @@ class Panel:
 
     Attributes
     ----------
-    values
-        Samples x features, centred and scaled.
+    rounded
+        Samples x features, centred and scaled, in the precision that was asked for.
     means
         What centring took from each feature, on the same scale.
+    fingerprint, source_field
+        The sums of `kernels.add_hash`, and the field of the matrix that they count for.
+    stored
+        The values as they were read, if those that are kept were only centred.
     counts
         The audit's counts, by name.
     gaps
         How many values each sample lacked in features that others have. None if none did.
     new_values
         Further samples, centred and scaled as `values` are.
-    fingerprint, source_field
-        The sums of `kernels.fingerprint`, and the field of the matrix that they count for.
     """
 
-    values: Floats
+    rounded: Array
     means: Floats
     kept: Mask
-    _stored: Array | None = None  # the values before centring, if nothing else was done to them
+    fingerprint: Floats
+    source_field: int = 0
+    stored: Rows | None = None
     counts: dict[str, int] = field(default_factory=dict)
     gaps: Ints | None = None
     new_values: Floats | None = None
-    fingerprint: Floats | None = None
-    source_field: int = 0
 
-    def values_as(self, dtype: type[np.generic], *, centred: bool = True) -> Array:
-        """Return the values for a kernel that wants another type, or their own origin.
-
-        Uncentred values that were neither scaled nor filled in are exactly those of the data.
-        """
-        if centred:
-            return self.values.astype(dtype, copy=False)
-        uncentred = self.values + self.means if self._stored is None else self._stored
-        return np.ascontiguousarray(uncentred, dtype)
+    @cached_property
+    def values(self) -> Floats:
+        """The same in float64, which is what most kernels take."""
+        return self.rounded.astype(np.float64, copy=False)
 
 
 @dataclass(frozen=True)
@@ -80,79 +83,63 @@ class Preparation:
     n_samples: int
     nan_policy: str
     standardize: bool
+    is_single: bool = False
 
-    def panel(self, given: Array, weights: Array | None, buffer: Floats) -> Panel:
-        """Prepare samples x features in `buffer`, which the next panel will overwrite."""
+    def panel(self, given: Array, weights: Array | None, buffer: Array) -> Panel:
+        """Prepare samples x features in the bytes of `buffer`, which the next will overwrite."""
         own, width = given[: self.n_samples], given.shape[1]
-        values = buffer[: own.size].reshape(own.shape)
-        means, pattern, squares, is_finite, is_plain = centre_into(values, own)
-        panel, is_whole = Panel(values, means, is_finite), is_plain or is_finite.all()
+        rows, factors = Rows.of(own), np.ones(width) if weights is None else weights.astype(float)
+        for dtype in (np.float32, np.float64) if self.is_single else (np.float64,):
+            values = buffer.view(dtype)[: own.size].reshape(own.shape)
+            by_feature, kept, fingerprint, gaps, scaled_means, largest, is_plain = centre(
+                *rows, values, factors, self.standardize, self.nan_policy == "mean"
+            )
+            if dtype is np.float64 or 1 / _SINGLE_RANGE < largest < _SINGLE_RANGE:
+                break
+        means, scales, squares, absent = by_feature
+        panel = Panel(values, scaled_means, kept, fingerprint)
         if not is_plain:
-            if not is_whole:
-                self._repair(panel, own, pattern, squares)
-            panel.counts["n_constant"] = width - int(np.count_nonzero(squares))
-
-        scale = self._scale(panel, squares, weights)
-        factors = np.ones(width) if scale is None else scale
-        panel.fingerprint = fingerprint(means, pattern, squares, factors)
-        if scale is None and is_whole:
-            panel._stored = own
+            self._account(panel, own, squares, absent, gaps)
+        if weights is not None:
+            non_negative("weight", weights, kept)
+        elif not self.standardize and "n_imputed" not in panel.counts:
+            panel.stored = rows
         if len(given) > self.n_samples:
-            panel.new_values = self._centre_new(panel, given[self.n_samples :], scale)
-        if scale is not None:
-            values *= scale
-            means *= 0 if self.standardize else scale
+            panel.new_values = self._centre_new(given[self.n_samples :], kept, means) * scales
         return panel
 
-    def _repair(self, panel: Panel, given: Array, pattern: Floats, squares: Floats) -> None:
-        """Look again at the features whose sums are not finite, and drop or fill them."""
-        columns = np.flatnonzero(~panel.kept)
-        doubtful = given[:, columns]
-        _refuse("infinite", np.isinf(doubtful), columns)
-        missing = np.isnan(doubtful)
-        masked = missing.all(axis=0)
-        _refuse("overflow", np.atleast_2d(~missing.any(axis=0)), columns)
-        panel.values[:, columns], panel.means[columns] = 0, 0
-        panel.counts["n_masked"] = int(masked.sum())
-        if masked.all():
+    def _account(
+        self, panel: Panel, given: Array, squares: Floats, absent: Floats, gaps: Ints
+    ) -> None:
+        """Refuse what cannot be used, and count what was dropped or filled in."""
+        if (columns := np.flatnonzero(~np.isfinite(squares))).size:
+            _refuse("infinite", np.isinf(given[:, columns]), columns)
+            raise BadValue("overflow", int(columns[0]))
+        n_masked = int(np.count_nonzero(absent == self.n_samples))
+        n_partial = int(np.count_nonzero(absent)) - n_masked
+        n_omitted = n_partial * (self.nan_policy == "omit")
+        n_constant = len(squares) - int(np.count_nonzero(squares)) - n_masked - n_omitted
+        panel.counts |= {"n_masked": n_masked, "n_omitted": n_omitted, "n_constant": n_constant}
+        if not n_partial:
             return
-
-        columns, missing = columns[~masked], missing[:, ~masked]
-        panel.gaps = missing.sum(axis=1)
+        panel.gaps = gaps - n_masked
         if self.nan_policy == "raise":
-            lacks_all = (panel.gaps == len(squares) - masked.sum()) & (panel.gaps > 1)
+            columns = np.flatnonzero((absent > 0) & (absent < self.n_samples))
+            missing = np.isnan(given[:, columns])
+            lacks_all = (gaps == len(squares)) & (panel.gaps > 1)
             _refuse("missing sample", missing & lacks_all[:, None], columns)
             _refuse("missing", missing, columns)
-        if self.nan_policy == "omit":
-            panel.counts["n_omitted"] = len(columns)
-            return
-        partial = doubtful[:, ~masked].astype(np.float64)
-        lowest = np.nanmin(partial, axis=0)
-        shift = np.nanmean(partial - lowest, axis=0)
-        centred = np.where(missing, 0, partial - lowest - shift)
-        panel.values[:, columns], panel.means[columns] = centred, lowest + shift
-        squares[columns], panel.kept[columns] = np.einsum("if,if->f", centred, centred), True
-        pattern[columns] = np.cumsum(centred.T * np.sqrt(np.arange(len(given)) + 2), axis=1)[:, -1]
-        panel.counts["n_imputed"] = int(panel.gaps.sum())
+        if self.nan_policy == "mean":
+            panel.counts["n_imputed"] = int(panel.gaps.sum())
 
-    def _scale(self, panel: Panel, squares: Floats, weights: Array | None) -> Floats | None:
-        """Return each feature's factor. Standardizing comes first, or it would undo the weights."""
-        scale = None
-        if self.standardize:
-            panel.kept &= squares > 0
-            scale = np.sqrt((self.n_samples - 1) / np.where(panel.kept, squares, np.inf))
-        if weights is not None:
-            scale = non_negative("weight", weights, panel.kept) * (1 if scale is None else scale)
-        return scale
-
-    def _centre_new(self, panel: Panel, given: Array, scale: Floats | None) -> Floats:
-        values = np.where(panel.kept, given - panel.means, 0)
+    def _centre_new(self, given: Array, kept: Mask, means: Floats) -> Floats:
+        values = np.where(kept, given - means, 0)
         columns, first = np.arange(given.shape[1]), self.n_samples
         _refuse("infinite", np.isinf(values), columns, first)
         if self.nan_policy != "mean":
             _refuse("missing new", np.isnan(values), columns, first)
         centred: Floats = np.nan_to_num(values)
-        return centred if scale is None else centred * scale
+        return centred
 
 
 def non_negative(kind: str, values: Array, kept: Mask) -> Floats:

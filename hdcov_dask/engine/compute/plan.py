@@ -25,7 +25,9 @@ MB = 2**20
 
 _SLABS = 64
 """Slabs aimed at, which is enough to keep threads busy and to checkpoint in small steps."""
-_READ, _SMALLEST_SLAB, _LARGEST_SLAB = 4 * MB, 2 * MB, 256 * MB
+_READ, _SMALLEST_SLAB, _LARGE_SLAB = 4 * MB, 2 * MB, 256 * MB
+_WORTH_A_TASK = 2 * MB
+"""What a thread reads, of few samples, in the time that dask's scheduler spends on one task."""
 _HELD_SLAB = 32 * MB
 """The largest slab that is in memory whole: of a dask array, or read from staged chunks."""
 _CHUNK_RECORD = 1024
@@ -43,6 +45,8 @@ class Demand:
     fixed_bytes: int = 0
     read_feature_bytes: int = 0
     slab_feature_bytes: int = 0
+    is_single: bool = False
+    slabs_grow: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +64,8 @@ class Tiling:
     def cuts(self) -> list[Edges]:
         return tile(whole(self.field.shape), self.edges, self.slab_features)
 
-    def reads(self, slab: Box) -> list[Box]:
-        return boxes_of(tile(slab, self.edges, self.read_features))
+    def read_cuts(self, slab: Box) -> list[Edges]:
+        return tile(slab, self.edges, self.read_features)
 
     @cached_property
     def slab_shape(self) -> tuple[int, ...]:
@@ -91,7 +95,7 @@ class Tiling:
         demand, slab = self.demand, math.prod(self.slab_shape)
         one_chunk = math.prod(map(min, map(widest, self.edges), self.field.shape))
         read = min(slab, max(self.read_features, one_chunk))
-        panel = min(read, panel_width(demand.n_samples))
+        panel = min(read, panel_width(demand.n_samples, demand.is_single))
         total = demand.fixed_bytes + demand.slab_feature_bytes * slab
         total += (demand.read_feature_bytes + 16) * read + 6 * 8 * demand.n_samples * panel
         for (source, layout), staged in zip(_arrays(self.field), self.staged, strict=True):
@@ -136,15 +140,25 @@ def _preferred(field: Field, demand: Demand, may_stage: bool) -> Tiling:
     source, layout = max(_arrays(field), key=lambda a: (a[0].is_chunked, a[0].n_bytes))
     per_feature = sum(_feature_bytes(*array) for array in _arrays(field))
     is_computed = any(source.is_computed for source in field.sources)
-    largest = (_HELD_SLAB if is_computed else _LARGEST_SLAB) // per_feature
+    largest = (_HELD_SLAB if is_computed else _largest_slab(demand, per_feature)) // per_feature
     if demand.slab_feature_bytes:
         largest = min(largest, _HELD_SLAB // demand.slab_feature_bytes)
     smallest = 0 if source.is_chunked else _SMALLEST_SLAB // per_feature
     # N features cost as much to multiply as their N x N result does to allocate and to merge.
     slab = max(min(-(-demand.n_features // _SLABS), largest), smallest, demand.n_samples)
-    read = max(_READ // per_feature, panel_width(demand.n_samples))
+    read = max(_READ // per_feature, panel_width(demand.n_samples, demand.is_single))
     edges = tuple(source.edges[axis] for axis in layout.feature_axes)
     return Tiling(field, demand, edges, read, slab, may_stage)
+
+
+def _largest_slab(demand: Demand, per_feature: int) -> int:
+    """Let slabs and their number both grow as the root of the data.
+
+    No more threads can work than there are slabs, nor more than a slab's time over the scheduler's
+    time for it. This size makes the two bounds equal. The products take longer with more samples.
+    """
+    worth = _WORTH_A_TASK * 256 // (256 + demand.n_samples)
+    return max(_LARGE_SLAB, demand.slabs_grow * math.isqrt(demand.n_features * per_feature * worth))
 
 
 def _through_chunks(whole_chunks: Tiling, budget: int) -> Tiling:
@@ -272,6 +286,8 @@ def make_plan(
     threads: int,
     may_stage: bool,
     slab_feature_bytes: int = 0,
+    is_single: bool = False,
+    slabs_grow: bool = True,
 ) -> Plan:
     """Plan for as many of the threads as the limit allows, or say what does not fit."""
     result = 8 * sum(math.prod(shape) for r in reductions for shape in r.shapes.values())
@@ -282,6 +298,8 @@ def make_plan(
         fixed_bytes=sum(reduction.working_bytes for reduction in reductions),
         read_feature_bytes=24 * sum(len(reduction.per_feature) for reduction in reductions),
         slab_feature_bytes=slab_feature_bytes,
+        is_single=is_single,
+        slabs_grow=slabs_grow,
     )
 
     def n_results(wave: int) -> int:
@@ -316,7 +334,7 @@ def _slabs(tilings: Sequence[Tiling]) -> list[Slab]:
 
 def _reads(tilings: Sequence[Tiling]) -> Iterator[tuple[int, Box]]:
     for field, box in _slabs(tilings):
-        yield from ((field, read) for read in tilings[field].reads(box))
+        yield from ((field, read) for read in boxes_of(tilings[field].read_cuts(box)))
 
 
 def _refusal(limit: int, needed: int, results: int, held: int, tiling: Tiling) -> InputError:

@@ -9,8 +9,10 @@ import numpy as np
 
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.types import Array, Floats
-from hdcov_dask.engine.compute.kernels import add_marginals, add_products, mirrored
+from hdcov_dask.engine.compute.genotypes import add_genotypes, as_genotypes
+from hdcov_dask.engine.compute.kernels import add_marginals
 from hdcov_dask.engine.compute.panels import Panel
+from hdcov_dask.engine.compute.products import add_products, add_whole_products, mirrored
 from hdcov_dask.matrix.boxes import Box
 from hdcov_dask.summary.terms import MOMENTS, U_SCALES, Fingerprint, Origin, Term
 
@@ -39,6 +41,9 @@ class Reduction:
     merge_rest, held_bytes
         For a state that holds more than sums: what merges that into the total, and how far so
         many states together can outgrow their shapes over these reads.
+    short_cut
+        Is first offered values that need no scaling: ``short_cut(state, values, field)``. If it
+        adds them as they are, it returns True, and `add` is given no panels of them.
     """
 
     shapes: Mapping[str, tuple[int, ...]]
@@ -48,6 +53,7 @@ class Reduction:
     working_bytes: int = 0
     merge_rest: Callable[[State, Sequence[State]], None] | None = None
     held_bytes: Callable[[Iterable[tuple[int, Box]], int], int] | None = None
+    short_cut: Callable[[State, Array, int], bool] | None = None
 
     def start(self) -> State:
         """Return the state of no features."""
@@ -99,7 +105,9 @@ def basic_sums(design: Design, n_fields: int, probes: Floats | None = None) -> R
         "gaps": (n,),
         "fingerprints": (n_fields, 3),
     }
-    return Reduction(shapes, partial(_add_basics, design, probes), partial(_basics, design))
+    add, short_cut = partial(_add_basics, design, probes), partial(_add_genotypes, design)
+    finish = partial(_basics, design)
+    return Reduction(shapes, add, finish, short_cut=short_cut if probes is None else None)
 
 
 def probe_vectors(n_samples: int) -> Floats:
@@ -118,11 +126,22 @@ def _add_basics(design: Design, probes: Floats | None, state: State, panel: Pane
         return
     state["fingerprints"][panel.source_field] += panel.fingerprint
     sums = state["origin"], state[MOMENTS], state[U_SCALES]
-    add_marginals(panel.values, panel.means, design.order, design.bounds, *sums)
-    if probes is None:
-        add_products(state["gram"], panel.values)
-    else:
+    add_marginals(panel.rounded, panel.means, design.order, design.bounds, *sums)
+    if probes is not None:
         state["gram"] += panel.values @ (panel.values.T @ probes)
+    elif panel.stored is None or not add_whole_products(state["gram"], panel.stored, panel.kept):
+        add_products(state["gram"], panel.rounded)
+
+
+def _add_genotypes(design: Design, state: State, values: Array, field: int) -> bool:
+    if (calls := as_genotypes(values)) is None:
+        return False
+    sums = [state[name] for name in ("gram", "origin", MOMENTS, U_SCALES)]
+    n_constant = add_genotypes(
+        *calls, values.shape[1], design.order, design.bounds, *sums, state["fingerprints"][field]
+    )
+    state["counts"][_COUNTS.index("n_constant")] += max(0, n_constant)
+    return n_constant >= 0
 
 
 def _basics(design: Design, state: State) -> Basics:

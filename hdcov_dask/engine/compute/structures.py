@@ -19,9 +19,9 @@ from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, check_between, listing
 from hdcov_dask.core.identity import digest, digest_of_numbers
 from hdcov_dask.core.types import Array, Floats
-from hdcov_dask.engine.compute.kernels import add_products, mirrored
 from hdcov_dask.engine.compute.pair_kernels import feature_pair_means
 from hdcov_dask.engine.compute.panels import Panel, non_negative
+from hdcov_dask.engine.compute.products import add_products, mirrored
 from hdcov_dask.engine.compute.reductions import Reduction, State
 from hdcov_dask.matrix import Matrix
 from hdcov_dask.matrix.features import align, as_array, in_feature_order

@@ -49,8 +49,10 @@ class Checkpoint:
     `identify` is given a version of the format, and returns what that version records of the pass.
     """
 
-    def __init__(self, path: StrPath, identify: Callable[[int], Identity]) -> None:
-        self.folder, self._identify = _prepare(path), cache(identify)
+    def __init__(
+        self, path: StrPath, identify: Callable[[int], Identity], *, slabs_grow: bool
+    ) -> None:
+        self.folder, self._identify, self._slabs_grow = _prepare(path), cache(identify), slabs_grow
         self._n_saved, self._due, self._has_failed = 0, 0.0, False
         self._digests: dict[int, list[str | None]] = {}
 
@@ -104,6 +106,7 @@ class Checkpoint:
             "format_version": VERSION,
             "job": self._identify(VERSION).job,
             "data": self._digest(n_batches),
+            "slabs_grow": self._slabs_grow,
             "n_batches": n_batches,
             "n_states": len(total),
             "arrays": [*arrays],
@@ -157,6 +160,15 @@ class Checkpoint:
             f"The checkpoint in {self.folder} is for {cause}, give another checkpoint path, or "
             "delete it to start anew."
         )
+
+
+def slabs_grow(path: StrPath) -> bool:
+    """Tell whether a pass is free to cut large slabs. One begun in version 1 has none."""
+    saved = _prepare(path) / FILE_NAME
+    with suppress(*_DAMAGE, KeyError, AttributeError), saved.open("rb") as file:
+        header = np.lib.npyio.NpzFile(file)["header"]
+        return bool(json.loads(str(header)).get("slabs_grow"))
+    return True  # `Checkpoint.load` says what is wrong with a file
 
 
 def _is_whole(contents: bytes) -> bool:

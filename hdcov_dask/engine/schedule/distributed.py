@@ -1,11 +1,13 @@
 """Running on a distributed client, whose workers may come and go."""
 
+import asyncio
+import concurrent.futures
 import logging
 import os
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -70,8 +72,7 @@ class DistributedScheduler:
                 if not window:
                     return
                 with self._plain_failures():
-                    is_done = self._is_done(window[0].future)
-                    results = [self._fetch(window[0].future)] if is_done else []
+                    results = window[0].result_within(_TICK)
                     if self._look():
                         for flight in window:
                             flight.report()
@@ -92,15 +93,6 @@ class DistributedScheduler:
         with suppress(TimeoutError):
             future.exception(timeout=_TICK)
         return bool(future.done())
-
-    def _fetch(self, future: "Future[Any]") -> Any:
-        """Keep looking meanwhile: if its worker has just died, a result is waited for anew."""
-        pool = ThreadPoolExecutor(1, "hdcov")
-        fetching = pool.submit(future.result)
-        pool.shutdown(wait=False)
-        while not wait([fetching], _TICK).done:
-            self._look()
-        return fetching.result()
 
     def _look(self) -> bool:
         """Once a tick, see which workers there are, and say once if nothing can happen."""
@@ -165,7 +157,15 @@ class _Flight:
         )
         self.n_tasks, self._advance = len(step.amounts), advance
         self._followed = dict(zip(followed, futures, strict=True))
-        self._unreported = dict(step.amounts)
+        self._unreported, self._loop = dict(step.amounts), client.loop.asyncio_loop
+        self._fetching: concurrent.futures.Future[Any] | None = None
+
+    def result_within(self, seconds: float) -> list[Any]:
+        """Return the result in a list, or nothing yet. One wait covers the work and the fetch."""
+        if self._fetching is None:
+            self._fetching = asyncio.run_coroutine_threadsafe(_awaited(self.future), self._loop)
+        done, _ = concurrent.futures.wait([self._fetching], seconds)
+        return [own.result() for own in done]
 
     def report(self, *, is_done: bool = False) -> None:
         """Count each task once, even if a worker's death makes it run again."""
@@ -177,8 +177,14 @@ class _Flight:
         self._advance(sum(map(self._unreported.pop, [*self._unreported] if is_done else finished)))
 
     def release(self) -> None:
+        if self._fetching is not None:
+            self._fetching.cancel()
         for future in (self.future, *self._followed.values()):
             future.release()
+
+
+async def _awaited(future: "Future[Any]") -> Any:
+    return await future
 
 
 def _is_unfit(version: str | None) -> bool:

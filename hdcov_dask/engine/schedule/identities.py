@@ -39,7 +39,7 @@ def identify(job: Job, design: Design, structures: Sequence[Structure], version:
     preparation += [options.normalize, options.mask is not None]
     kinds = [structure.hypothesis for structure in structures]
     facts = [preparation, matrix.is_weighted, design.codes, kinds, job.side_values]
-    facts += [design.covariates] * design.has_covariates
+    facts += [design.covariates] * design.has_covariates + ["single"] * job.is_single
     return Identity(digest(facts, _cuts(job), job.plan.batch_size), stamp)
 
 
@@ -57,7 +57,7 @@ def _version_1(job: Job, design: Design, structures: Sequence[Structure]) -> Ide
         [job.plan.batch_size, matrix.is_weighted],
         [basics, *(structure._key_on(None) for structure in structures)],
         *["a later option"]
-        * any([design.has_covariates, options.mask is not None, options.normalize]),
+        * any([design.has_covariates, options.mask is not None, options.normalize, job.is_single]),
     )
 
     def stamp(batch: int) -> str | None:

@@ -36,14 +36,21 @@ class Job:
         reductions: Sequence[Reduction] = (),
         output_bytes: int = 0,
         n_new: int = 0,
+        *,
+        is_single: bool = False,
+        slabs_grow: bool = True,
     ) -> None:
         """`output_bytes` is what a task returns for each feature, if it does not reduce them.
 
         The last `n_new` samples are prepared by what the others show of each feature.
         """
         self.matrix, self.reductions, options = matrix, reductions, matrix.options
+        self.is_single = is_single
         self._preparation = Preparation(
-            matrix.n_samples - n_new, options.nan_policy, options.standardize
+            matrix.n_samples - n_new,
+            options.nan_policy,
+            options.standardize,
+            is_single,
         )
         limit = None if options.memory_limit is None else parse_limit(options.memory_limit)
         client = active_client()
@@ -55,6 +62,8 @@ class Job:
             limit=limit or self.scheduler.memory // 2,
             threads=self.scheduler.threads,
             slab_feature_bytes=output_bytes,
+            is_single=is_single,
+            slabs_grow=slabs_grow,
         )
         self.plan: Plan = self._plan(may_stage=True)
         staged_bytes = self.plan.staged_bytes
@@ -126,7 +135,7 @@ class Job:
             None,
             tasks.SlabPanels,
             slab.field,
-            self.plan.tilings[slab.field].reads(slab.box),
+            self.plan.tilings[slab.field].read_cuts(slab.box),
             self._preparation,
             self.plan.concurrency,
             self._fields[slab.field].part(slab.box),

@@ -15,7 +15,7 @@ import dask.threaded
 from dask.callbacks import Callback
 from distributed import Client, Worker, get_worker, system
 
-from hdcov_dask.engine.compute.kernels import single_threaded
+from hdcov_dask.engine.compute.products import single_threaded
 from hdcov_dask.engine.schedule.tasks import retried
 
 

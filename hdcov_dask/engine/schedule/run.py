@@ -13,8 +13,8 @@ from tqdm import tqdm
 
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.secrets import secrets_hidden
-from hdcov_dask.engine.compute.kernels import mirrored
 from hdcov_dask.engine.compute.panels import BadValue
+from hdcov_dask.engine.compute.products import mirrored
 from hdcov_dask.engine.compute.reductions import Reduction, basic_sums, probe_vectors
 from hdcov_dask.engine.schedule.checkpoint import Checkpoint
 from hdcov_dask.engine.schedule.job import Job
@@ -70,7 +70,8 @@ def _gives_the_same_sums(job: Job, n_batches: int, saved: Partial, progress: boo
         expected[0].pop(name, None)
 
     def agree(name: str, old: Any, new: Any) -> bool:
-        rounding = 0 if name == "fingerprints" else 1e-10 * np.abs(old).max(initial=0)
+        share = 1e-5 if job.is_single else 1e-10
+        rounding = 0 if name == "fingerprints" else share * np.abs(old).max(initial=0)
         return np.shape(new) == old.shape and np.allclose(new, old, 0, rounding, equal_nan=True)
 
     pairs = zip(expected, found, strict=True)
