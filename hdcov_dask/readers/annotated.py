@@ -82,7 +82,7 @@ def _labelled(
     names: Collection[str], variable: Variables, source: Callable[[str], Source], obs: Any, var: Any
 ) -> list[Labelled]:
     # A column of both tables, such as total_counts, keeps its name for the samples.
-    coords: dict[str, Any] = {
+    coords: dict[Any, Any] = {
         f"var_{name}" if name in obs or name in _DIMS else name: ("var", var[name].to_numpy())
         for name in var.columns
     }

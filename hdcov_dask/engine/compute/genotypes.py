@@ -160,7 +160,9 @@ def _add_products(gram: Floats, nonzero: Array, signs: Array, offsets: Ints) -> 
                 sums[j] += (whole * product - offsets[i] - offsets[j]) * (1 / whole)
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def _count(_: object, word: Any) -> Any:
-    """Count the bits that are set."""
+def _count_bits(_: object, word: Any) -> Any:
+    """Give numba the type of LLVM's instruction, and the code for it."""
     return word(word), lambda _, builder, __, arguments: builder.ctpop(arguments[0])
+
+
+_count: Any = intrinsic(_count_bits)

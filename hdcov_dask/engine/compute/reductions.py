@@ -136,7 +136,7 @@ def _add_basics(design: Design, probes: Floats | None, state: State, panel: Pane
 def _add_genotypes(design: Design, state: State, values: Array, field: int) -> bool:
     if (calls := as_genotypes(values)) is None:
         return False
-    sums = [state[name] for name in ("gram", "origin", MOMENTS, U_SCALES)]
+    sums = state["gram"], state["origin"], state[MOMENTS], state[U_SCALES]
     n_constant = add_genotypes(
         *calls, values.shape[1], design.order, design.bounds, *sums, state["fingerprints"][field]
     )

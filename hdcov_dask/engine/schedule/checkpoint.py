@@ -50,7 +50,7 @@ class Checkpoint:
     """
 
     def __init__(
-        self, path: StrPath, identify: Callable[[int], Identity], *, slabs_grow: bool
+        self, path: StrPath, identify: Callable[[int], Identity], *, slabs_grow: bool = True
     ) -> None:
         self.folder, self._identify, self._slabs_grow = _prepare(path), cache(identify), slabs_grow
         self._n_saved, self._due, self._has_failed = 0, 0.0, False

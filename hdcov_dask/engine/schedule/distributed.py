@@ -10,7 +10,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from distributed import Client, Future, KilledWorker, system
 from distributed.comm.core import CommClosedError
@@ -157,7 +157,8 @@ class _Flight:
         )
         self.n_tasks, self._advance = len(step.amounts), advance
         self._followed = dict(zip(followed, futures, strict=True))
-        self._unreported, self._loop = dict(step.amounts), client.loop.asyncio_loop
+        self._unreported = dict(step.amounts)
+        self._loop = cast("Any", client.loop).asyncio_loop
         self._fetching: concurrent.futures.Future[Any] | None = None
 
     def result_within(self, seconds: float) -> list[Any]:
