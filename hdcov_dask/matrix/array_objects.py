@@ -161,6 +161,8 @@ def _read_directly(value: Any) -> Any:
     Every task still runs, be it xarray's decoding or the user's arithmetic. So nothing has to be
     assumed of what the dask array is.
     """
+    if isinstance(value, np.ndarray):
+        return value
     within: list[Any] = []
 
     class Taking(cloudpickle.Pickler):  # type: ignore[misc]

@@ -29,6 +29,8 @@ def as_genotypes(values: Array) -> Rows | None:
     """Return the values as bytes, unless they are seen to be no genotypes."""
     if values.item(0) not in (0, 1, 2) or not 0 <= values[0].min() <= values[0].max() <= 2:
         return None
+    if 4 * values.size >= 2**31:  # which bounds the sums that are made in int32
+        return None
     calls = values.view(np.uint8) if values.itemsize == 1 else values.astype(np.uint8)
     is_same = values.itemsize == 1 or np.array_equal(calls, values)
     return Rows.of(calls, (np.uint8,)) if is_same else None
