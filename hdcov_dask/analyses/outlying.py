@@ -17,6 +17,7 @@ from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import check_between
 from hdcov_dask.core.options import Data, SampleDim, Sheet
 from hdcov_dask.core.samples import as_option, label_text
+from hdcov_dask.maths.gram import residual_squares
 from hdcov_dask.maths.outlying import find_outliers
 from hdcov_dask.summary import Summary
 
@@ -118,7 +119,7 @@ class OutlierResult(Result):
 
     def _figures(self, study: Study) -> Iterator[Figure]:
         projector = study.design.without_groups().projector
-        squares = projector.over_shares(projector.residual_gram(study.summary.gram).diagonal())
+        squares = projector.over_shares(residual_squares(study.summary.gram, projector))
         spread = np.sqrt(np.maximum(squares, 0) / study.summary.n_features)
         labels = np.where(self.is_outlier, "outlier", "other") if self.n_outliers else None
         caption = "How far each sample is from the mean of all, in a typical feature."

@@ -6,10 +6,13 @@ tests under strongly spiked eigenvalue models".
 """
 
 from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import ArpackError, eigsh
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
+from threadpoolctl import ThreadpoolController
 
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.projector import Projector
@@ -66,16 +69,30 @@ def dual_eigenpairs(gram: Floats, projector: Projector | None = None) -> Dual:
     return Dual(ascending[::-1], reduced[::-1], vectors[:, ::-1][:, :dof], projector.shares)
 
 
-def leading_eigenpairs(matrix: Floats, k: int) -> tuple[Floats, Floats]:
-    """Return a symmetric matrix's k largest eigenvalues, largest first, and vectors as columns."""
+def leading_eigenpairs(
+    matrix: Floats, k: int, *, plus: Floats | None = None, tol: float = 1e-10
+) -> tuple[Floats, Floats]:
+    """Return the k largest eigenvalues of a symmetric M + F F', and their vectors as columns."""
     n = len(matrix)
+    factor = np.zeros((n, 0)) if plus is None else plus
     if n > _LANCZOS_ROWS * (k + 2):
         start = np.random.default_rng(0).standard_normal(n)
-        with suppress(ArpackError):  # as on a matrix of zeros, or with many tied eigenvalues
-            values, vectors = eigsh(matrix, k, which="LA", v0=start, tol=1e-10)
+        total = LinearOperator((n, n), lambda x: matrix @ x + factor @ (x @ factor), dtype=float)
+        # It fails on a matrix of zeros, or with many tied eigenvalues.
+        with suppress(ArpackError), _scipys_own_blas().limit(limits=1):
+            values, vectors = eigsh(total, k, which="LA", v0=start, ncv=k + max(10, k), tol=tol)
             return values[::-1], vectors[:, ::-1]
+    matrix = matrix + factor @ factor.T
     values, vectors = np.linalg.eigh(matrix)  # LAPACK's solver for a subset can fail on ties too
     return values[: -k - 1 : -1], vectors[:, : -k - 1 : -1]
+
+
+@cache
+def _scipys_own_blas() -> ThreadpoolController:
+    """SciPy's wheels bring a second BLAS, whose idle threads would take the cores from NumPy's."""
+    loaded = ThreadpoolController()
+    paths = [Path(own["filepath"]) for own in loaded.info()]
+    return loaded.select(filepath=[str(own) for own in paths if own.parent.name == "scipy.libs"])
 
 
 def cross_data_values(gram: Floats) -> Floats:

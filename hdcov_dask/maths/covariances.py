@@ -9,7 +9,8 @@ import numpy as np
 
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.types import Floats, Ints
-from hdcov_dask.maths.gram import u_centre
+from hdcov_dask.maths.gram import residual_squares, u_centre, u_centre_square
+from hdcov_dask.maths.nulls import draws_to_multiply
 from hdcov_dask.maths.permutation import best_view
 from hdcov_dask.maths.shuffles import shuffles
 from hdcov_dask.maths.spikes import Spikes
@@ -32,8 +33,9 @@ def covariance_pvalue(
     spreads = own_spreads(spikes.scaled(), design)
     products = _without_shift(spikes.filled(), design)
     squares, rows = products**2, []
+    least, each = draws_to_multiply(design.n_samples, design.n_groups), 8 * design.indicators.size
     for orders in shuffles(
-        design.codes, n_resamples, rng, strata=strata, values_each=8 * design.indicators.size
+        design.codes, n_resamples, rng, strata=strata, values_each=each, least=least
     ):
         labels = _indicators(design.codes[orders], design.n_groups)
         scales = np.maximum(labels @ spreads / design.sizes, 1e-12 * spreads.mean())
@@ -53,7 +55,7 @@ def covariance_pvalue(
 
 def own_spreads(gram: Floats, design: Design) -> Floats:
     """Estimate each sample's squared distance from its true mean."""
-    return design.projector.own_levels(design.projector.residual_gram(gram).diagonal())
+    return design.projector.own_levels(residual_squares(gram, design.projector))
 
 
 def observed_traces(gram: Floats, design: Design) -> Floats:
@@ -107,16 +109,17 @@ def _without_shift(filled: Floats, design: Design) -> Floats:
     basis = others.added_by(design.indicators)
     for direction in (basis @ np.linalg.eigh(basis.T @ filled @ basis)[1]).T[::-1]:
         along = filled @ direction
-        length, outer = along @ direction, np.outer(direction, direction)
-        mixed = np.outer(along - length * direction, direction)
-        mixed += mixed.T
-        rest = filled - mixed - length * outer
+        length = along @ direction
+        aside = along - length * direction
         # With a share s of the shift kept, the unbiased length is a s^2 + b s + c.
-        weights = u_centre(outer, others)
-        a, b, c = (np.vdot(weights, part) for part in (length * outer, mixed, rest))
-        if a > 0 and a + b + c > 0:
-            kept = np.clip((np.sqrt(max(b * b - 4 * a * c, 0)) - b) / (2 * a), 0, 1)
-            filled = rest + kept * mixed + kept**2 * length * outer
+        weights = u_centre_square(direction[:, None], others)
+        weighted, whole = weights @ direction, np.vdot(weights, filled)
+        a, b = length * weighted @ direction, 2 * weighted @ aside
+        if a > 0 and whole > 0:
+            root = np.sqrt(max(b * b - 4 * a * (whole - a - b), 0))
+            kept = np.clip((root - b) / (2 * a), 0, 1)
+            lost = (1 - kept) * aside + (1 - kept**2) * length / 2 * direction
+            filled = filled - np.column_stack([lost, direction]) @ np.array([direction, lost])
     return u_centre(filled, others)
 
 

@@ -4,7 +4,9 @@ import numpy as np
 
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.projector import Projector
-from hdcov_dask.core.types import Floats
+from hdcov_dask.core.types import Array, Floats
+
+_BLOCK = 256
 
 
 def centre(gram: Floats) -> Floats:
@@ -24,14 +26,45 @@ def u_centre(matrix: Floats, projector: Projector | None = None) -> Floats:
     """
     n = matrix.shape[-1]
     projector = projector or Design.one_group(n).projector
-    hollow, basis = matrix.astype(np.float64), projector.basis
+    hollow = matrix.astype(np.float64)
     hollow[..., range(n), range(n)] = 0
-    along = hollow @ basis
-    squares = np.vecdot(basis @ (basis.T @ along) - 2 * along, basis)  # the diagonal of R hollow R
-    hollow[..., range(n), range(n)] = -projector.own_levels(squares)
+    hollow[..., range(n), range(n)] = -projector.own_levels(residual_squares(hollow, projector))
     residuals = projector.residual_gram(hollow)
     residuals[..., range(n), range(n)] = 0
     return residuals
+
+
+def residual_squares(gram: Floats, projector: Projector) -> Floats:
+    """Return the diagonal of R G R, without forming it. Leading axes are a batch."""
+    basis = projector.basis
+    along = gram @ basis
+    lost = np.vecdot(2 * along - basis @ (basis.T @ along), basis)
+    return np.asarray(gram.diagonal(axis1=-2, axis2=-1) - lost)
+
+
+def u_centre_square(factor: Floats, projector: Projector) -> Floats:
+    """Return the U-residuals of F F', in one product of thin matrices.
+
+    Off the diagonal, -R L R is B C' + C B', for the projector's basis B and some C of its shape.
+    """
+    basis, left = projector.basis, projector.residuals(factor.T).T
+    shift = projector.own_levels(np.vecdot(left, left))[:, None] * basis
+    shift -= basis @ (basis.T @ shift) / 2
+    residuals = np.hstack([left, basis, shift]) @ np.hstack([left, shift, basis]).T
+    np.fill_diagonal(residuals, 0)
+    return residuals
+
+
+def quadratic_forms(rows: Array, symmetric: Array) -> Floats:
+    """Return x' M x for each row x. Of a large M only the upper blocks are multiplied."""
+    forms = np.zeros(len(rows))
+    for start in range(0, len(symmetric), _BLOCK):
+        own, later = slice(start, start + _BLOCK), slice(start + _BLOCK, None)
+        products = rows[:, own] @ symmetric[own, own]
+        if later.start < len(symmetric):
+            products += 2 * (rows[:, later] @ symmetric[own, later].T)
+        forms += np.vecdot(products, rows[:, own])
+    return forms
 
 
 def mixing_spectrum(design: Design) -> tuple[Floats, Floats]:

@@ -11,12 +11,16 @@ import numpy as np
 
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.projector import Projector
-from hdcov_dask.core.types import Floats
+from hdcov_dask.core.types import Array, Floats
+from hdcov_dask.maths.gram import quadratic_forms, residual_squares
+from hdcov_dask.maths.nulls import draws_to_multiply
 from hdcov_dask.maths.shuffles import shuffles
-from hdcov_dask.maths.spikes import Spikes
+from hdcov_dask.maths.spikes import Spikes, rest_of
 
 _LOST = 1e-10
 """A unit vector of which R leaves less than this, squared, is explained by the rest."""
+_MANY = 256
+"""With more samples, the variance is summed in single precision. It keeps about six digits."""
 _PRIOR_DOF = 50
 """The predicted variance counts as this many of the U-residuals' degrees of freedom."""
 
@@ -48,7 +52,9 @@ class Question:
         """The model with the term."""
         return self.rest.adjusted(self.basis)
 
-    def bases(self, n_resamples: int, seed: int, values_each: int) -> Iterator[Floats]:
+    def bases(
+        self, n_resamples: int, seed: int, values_each: int, least: int = 1
+    ) -> Iterator[Floats]:
         """Yield batches of q x N orthonormal bases, the observed one first.
 
         A direction that a permutation turns into one of the rest becomes a row of zeros.
@@ -56,7 +62,7 @@ class Question:
         kinds = np.unique(self.basis.round(9), axis=0, return_inverse=True)[1].ravel()
         rng = np.random.default_rng(seed)
         for orders in shuffles(
-            kinds, n_resamples, rng, strata=self.strata, values_each=values_each
+            kinds, n_resamples, rng, strata=self.strata, values_each=values_each, least=least
         ):
             rows = self.rest.projector.residuals(self.basis[orders].mT)
             values, vectors = np.linalg.eigh(rows @ rows.mT)
@@ -74,20 +80,32 @@ def null_statistics(
     that rests on a few entries, so it is drawn towards what the samples' noise levels predict.
     """
     (n, q), projector = question.basis.shape, question.rest.projector
-    views, n_pairs, f = [*spikes.views(n_spikes)], q * (q + 1) // 2, projector.u_dof
-    squares = [view**2 for view in views]
-    sizes = np.array([square.sum() / (2 * f) for square in squares])
+    n_pairs, f = q * (q + 1) // 2, projector.u_dof
+    # Each H is formed only if the columns are many, and more so once no cache holds one.
+    in_single = n > _MANY and n_pairs <= 128
+    by_columns = in_single or (n_pairs + q) * (n_spikes + 1) <= 4 * q + 60
+    whole = spikes.whole()
+    fits, squares, norms = spikes.fits_up_to(n_spikes, whole), [], []
+    for scores in fits:
+        view = rest_of(whole, scores, projector)
+        norms.append(np.linalg.norm(view))
+        view /= norms[-1] or 1  # so that no square is too small for single precision
+        squares.append(np.square(view, out=view).astype(np.float32 if in_single else np.float64))
+    inverses = np.array([1 / norm if norm else 0 for norm in norms])
     predict = _predictor(projector, spikes.noise_levels())
 
-    statistics, n_same = [], 0
-    is_small = (n_pairs + q) * len(views) <= 4 * q + 60  # else forming each H is cheaper
-    for bases in question.bases(n_resamples, seed, n * n_pairs if is_small else n * n):
-        sums, seen = (_by_columns if is_small else _by_projectors)(bases, views, squares)
-        halves = (f * seen + _PRIOR_DOF * predict(bases)[:, None] * sizes) / (f + _PRIOR_DOF)
-        statistics.append(sums / np.sqrt(np.where(halves > _LOST * sizes, 2 * halves, np.inf)))
-        n_same += int(np.sum(np.square(bases @ question.basis).sum(axis=(1, 2)) > q - 1e-9))
-    null = np.concatenate(statistics)
-    return null, n_same / len(null)
+    statistics, same = [], []
+    batch = (n * n_pairs, draws_to_multiply(n, n_pairs)) if by_columns else (n * n, 1)
+    for bases in question.bases(n_resamples, seed, *batch):
+        sums = _summed(bases, whole)[:, None] - _fitted(bases, fits, projector)
+        seen = (_by_columns if by_columns else _by_projectors)(bases, squares)
+        halves = (f * seen + _PRIOR_DOF * predict(bases)[:, None] / (2 * f)) / (f + _PRIOR_DOF)
+        errors = np.sqrt(np.where(halves > _LOST / (2 * f), 2 * halves, np.inf))
+        statistics.append(sums * inverses / errors)
+        same.append(np.square(bases @ question.basis).sum(axis=(1, 2)) > q - 1e-9)
+    null, is_same = np.concatenate(statistics), np.concatenate(same)
+    null[is_same] = null[0]  # or rounding would break the ties
+    return null, float(is_same.mean())
 
 
 def _predictor(projector: Projector, levels: Floats) -> Callable[[Floats], Floats]:
@@ -103,38 +121,44 @@ def _predictor(projector: Projector, levels: Floats) -> Callable[[Floats], Float
         weighted, own = bases * weights, projector.own_levels(np.square(bases).sum(axis=1))
         across = np.square(projector.residuals(weighted)).sum(axis=1)
         whole = np.square(weighted @ bases.mT).sum(axis=(1, 2))
-        return np.asarray(whole + np.vecdot(own @ mixed - 2 * across, own))
+        return np.asarray(whole + quadratic_forms(own, mixed) - 2 * np.vecdot(across, own))
 
     return predict
 
 
-def _by_columns(
-    bases: Floats, views: Sequence[Floats], squares: Sequence[Floats]
-) -> tuple[Floats, Floats]:
+def _summed(rows: Array, symmetric: Array) -> Floats:
+    """Add up x' M x over the rows x of each matrix in a batch."""
+    forms = quadratic_forms(rows.reshape(-1, len(symmetric)), symmetric)
+    return np.asarray(forms.reshape(len(rows), -1).sum(axis=1))
+
+
+def _fitted(bases: Floats, fits: Sequence[Floats], projector: Projector) -> Floats:
+    """Return <H, U(F F')> for each fit F. As H R = H, that is <H, F F' - L>."""
+    flat, diagonals, sums = bases.reshape(-1, bases.shape[-1]), np.square(bases).sum(axis=1), []
+    for scores in (projector.residuals(own.T).T for own in fits):
+        along = np.square(flat @ scores).reshape(len(bases), -1).sum(axis=1)
+        sums.append(along - diagonals @ projector.own_levels(np.vecdot(scores, scores)))
+    return np.column_stack(sums)
+
+
+def _by_columns(bases: Floats, squares: Sequence[Array]) -> Floats:
     """H o H is the sum of the outer squares of the products of two basis vectors."""
     first, second = np.triu_indices(bases.shape[1])
     products = bases[:, first] * bases[:, second] * np.sqrt(1.0 + (first < second))[:, None]
-
-    def forms(rows: Floats, matrices: Sequence[Floats]) -> Floats:
-        flat, each = rows.reshape(-1, rows.shape[-1]), rows.reshape(len(rows), -1)
-        return np.column_stack([np.vecdot((flat @ m).reshape(each.shape), each) for m in matrices])
-
-    return forms(bases, views), forms(products, squares)
+    products = products.astype(squares[0].dtype, order="C", copy=False)
+    return np.column_stack([_summed(products, square) for square in squares])
 
 
-def _by_projectors(
-    bases: Floats, views: Sequence[Floats], squares: Sequence[Floats]
-) -> tuple[Floats, Floats]:
+def _by_projectors(bases: Floats, squares: Sequence[Array]) -> Floats:
     projectors = (bases.mT @ bases).reshape(len(bases), -1)
-    sums = np.column_stack([projectors @ view.ravel() for view in views])
     projectors *= projectors
-    return sums, np.column_stack([projectors @ square.ravel() for square in squares])
+    return np.column_stack([projectors @ square.ravel() for square in squares])
 
 
 def noise_levels(question: Question, gram: Floats) -> Floats:
     """Estimate each sample's own total variance, from its residual of the whole model."""
     projector = question.whole.projector
-    return projector.own_levels(projector.residual_gram(gram).diagonal())
+    return projector.own_levels(residual_squares(gram, projector))
 
 
 def explained(question: Question, gram: Floats) -> float:

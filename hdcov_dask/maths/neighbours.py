@@ -5,7 +5,7 @@ import numpy as np
 from hdcov_dask.core.design import MIN_SAMPLES
 from hdcov_dask.core.types import Floats, Mask
 
-_ROWS_AT_ONCE = 128
+_ROWS_AT_ONCE = 32
 _GROSS = 100
 """A gross outlier's squared distance is at least this multiple of any ordinary sample's."""
 
@@ -22,13 +22,23 @@ def squared_distances(gram: Floats, rows: int | slice) -> Floats:
     return squares
 
 
-def group_distances(gram: Floats) -> Floats:
-    """Return the squared radius about each sample that takes in a group, itself included."""
+def group_distances(gram: Floats, without: Floats | None = None) -> Floats:
+    """Return the squared radius about each sample that takes in a group, itself included.
+
+    The distances are those that the N x k scores `without` leave.
+    """
     n, last = len(gram), smallest_group(len(gram)) - 1
-    blocks = (slice(start, start + _ROWS_AT_ONCE) for start in range(0, n, _ROWS_AT_ONCE))
-    return np.concatenate(
-        [np.partition(squared_distances(gram, rows), last)[:, last].copy() for rows in blocks]
-    )
+    scores = np.zeros((n, 0)) if without is None else without
+    norms = gram.diagonal() - np.vecdot(scores, scores)
+    left, right = np.column_stack([scores, np.ones(n)]), np.vstack([scores.T, norms / 2])
+    halves = np.empty(n)
+    for rows in (slice(start, start + _ROWS_AT_ONCE) for start in range(0, n, _ROWS_AT_ONCE)):
+        block = left[rows] @ right
+        block -= gram[rows]
+        block.partition(last)
+        halves[rows] = block[:, last]
+    distances: Floats = norms + 2 * halves
+    return distances
 
 
 def gross_outliers(gram: Floats) -> Mask:

@@ -88,8 +88,13 @@ def draw_grams(rng: np.random.Generator, count: int, n_samples: int, n_features:
     return factor @ factor.mT
 
 
-def batch_sizes(count: int, values_each: int) -> Iterator[int]:
-    """Split `count` draws into batches of a few megabytes, or of one draw if that is larger."""
-    size = max(1, _BATCH_VALUES // values_each)
+def batch_sizes(count: int, values_each: int, least: int = 1) -> Iterator[int]:
+    """Split `count` draws into batches of a few megabytes, or of `least` if that is larger."""
+    size = max(least, _BATCH_VALUES // values_each)
     for start in range(0, count, size):
         yield min(size, count - start)
+
+
+def draws_to_multiply(n: int, rows_each: int) -> int:
+    """Return how many draws make it worth reading an N x N matrix, and take less room than it."""
+    return max(1, min(n // 2, 512) // rows_each)

@@ -15,6 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hdcov_dask.core.types import Array, Floats, Ints, Mask
+from hdcov_dask.maths.gram import quadratic_forms
+from hdcov_dask.maths.nulls import draws_to_multiply
 from hdcov_dask.maths.shuffles import shuffles
 
 _TIE = 1e-9
@@ -37,7 +39,10 @@ def permutation_test(
 
     Where there are at most `n_resamples` relabellings, all are used.
     """
-    orders = shuffles(first.astype(np.intp), n_resamples, rng, values_each=len(first))
+    n = len(first)
+    orders = shuffles(
+        first.astype(np.intp), n_resamples, rng, values_each=n, least=draws_to_multiply(n, 1)
+    )
     batches = [np.packbits(first[batch], axis=1) for batch in orders]
     return best_view(np.column_stack([_statistics(view, batches) for view in views]))
 
@@ -57,22 +62,22 @@ def best_view(null: Floats) -> Permutations:
 def _statistics(view: Floats, batches: list[Array]) -> Floats:
     """Return a view's statistic for each labelling, which the batches hold as bits."""
     squares = view**2
+    totals = squares.sum(axis=1)
     unpacked = (np.unpackbits(bits, axis=1, count=len(view)).astype(np.float64) for bits in batches)
-    return np.concatenate([_studentized(view, squares, labels) for labels in unpacked])
+    return np.concatenate([_studentized(view, squares, totals, labels) for labels in unpacked])
 
 
-def _studentized(view: Floats, squares: Floats, labels: Floats) -> Floats:
+def _studentized(view: Floats, squares: Floats, totals: Floats, labels: Floats) -> Floats:
     """Return the distance between the means over its standard error, for each row of labels."""
     n1 = labels[0].sum()
     n2 = len(view) - n1
     pairs_11, pairs_22, pairs_12 = n1 * (n1 - 1), n2 * (n2 - 1), n1 * n2
     # The rows of a view sum to zero, so its sum within either group is minus its sum across.
-    distance = np.vecdot(labels @ view, labels) * (1 / pairs_11 + 1 / pairs_22 + 2 / pairs_12)
+    distance = quadratic_forms(labels, view) * (1 / pairs_11 + 1 / pairs_22 + 2 / pairs_12)
 
-    with_first = labels @ squares
-    sum_11 = np.vecdot(with_first, labels)
-    sum_12 = with_first.sum(axis=1) - sum_11
-    sum_22 = squares.sum() - sum_11 - 2 * sum_12
+    sum_11 = quadratic_forms(labels, squares)
+    sum_12 = labels @ totals - sum_11
+    sum_22 = totals.sum() - sum_11 - 2 * sum_12
     variance = 2 * sum_11 / pairs_11**2 + 2 * sum_22 / pairs_22**2 + 4 * sum_12 / pairs_12**2
     statistic: Floats = distance / np.sqrt(np.where(variance > 0, variance, np.inf))
     return statistic

@@ -18,24 +18,25 @@ def shuffles(
     *,
     strata: Design | None = None,
     values_each: int,
+    least: int = 1,
 ) -> Iterator[Ints]:
     """Yield batches of orders, one a row. The first batch is the observed order alone.
 
     Samples move only within their stratum, and to swap two of one kind changes nothing. If at most
-    `n_resamples` other orders differ, each comes once. `values_each` sizes the batches.
+    `n_resamples` other orders differ, each comes once. The last two options size the batches.
     """
     n = len(kinds)
     strata = strata or Design.one_group(n)
     yield np.arange(n)[None]
     alike = [Design.of(kinds[own].tolist()) for own in strata.members]
     if (n_others := _count(alike, n_resamples + 1) - 1) > n_resamples:
-        for count in batch_sizes(n_resamples, values_each):
+        for count in batch_sizes(n_resamples, values_each, least):
             yield _random_orders(count, strata, rng)
         return
     slots = [own[kind.order] for own, kind in zip(strata.members, alike, strict=True)]
     ways = (_deals(own.tolist(), k.sizes.tolist()) for own, k in zip(slots, alike, strict=True))
     others = itertools.islice(itertools.product(*ways), 1, None)
-    for count in batch_sizes(n_others, values_each):
+    for count in batch_sizes(n_others, values_each, least):
         places = np.array([sum(deals, ()) for deals in itertools.islice(others, count)])
         yield np.concatenate(slots)[np.argsort(places, axis=1)]
 

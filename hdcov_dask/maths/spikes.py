@@ -17,7 +17,7 @@ from hdcov_dask.core.design import Design
 from hdcov_dask.core.projector import Projector
 from hdcov_dask.core.types import Floats, Ints
 from hdcov_dask.maths.components import ROUNDING, cross_data_values, leading_eigenpairs
-from hdcov_dask.maths.gram import u_centre
+from hdcov_dask.maths.gram import residual_squares, u_centre, u_centre_square
 from hdcov_dask.maths.neighbours import group_distances
 
 _MOST_STEPS = 200
@@ -58,19 +58,26 @@ class Spikes:
         """Return the residuals in those units."""
         return _in_units(self.gram, self.design.projector)
 
+    def whole(self) -> Floats:
+        """Return the U-residuals in those units."""
+        return u_centre(self.gram / self.unit, self.design.projector)
+
+    def fits_up_to(self, n_spikes: int, whole: Floats) -> list[Floats]:
+        """Return the fits of rank 0 to `n_spikes`, also beyond the count."""
+        projector, fits = self.design.projector, list(self.fits)
+        while len(fits) <= n_spikes:
+            rest = rest_of(whole, fits[-1], projector)
+            fits.append(_fit_one_more(whole, fits[-1], rest, projector)[0])
+        return fits[: n_spikes + 1]
+
     def views(self, n_spikes: int) -> Iterator[Floats]:
         """Yield what the fits of rank 0 to `n_spikes` leave of the U-residuals."""
-        projector = self.design.projector
-        whole, fits = u_centre(self.scaled(), projector), list(self.fits)
-        for k in range(n_spikes + 1):
-            if k == len(fits):
-                fits.append(_fit_one_more(whole, fits[-1], projector))
-            yield _rest(whole, fits[k], projector)
+        whole, projector = self.whole(), self.design.projector
+        return (rest_of(whole, scores, projector) for scores in self.fits_up_to(n_spikes, whole))
 
     def rest(self) -> Floats:
         """Return the view without the spikes that were counted."""
-        projector = self.design.projector
-        return _rest(u_centre(self.scaled(), projector), self.fits[-1], projector)
+        return rest_of(self.whole(), self.fits[-1], self.design.projector)
 
     def filled(self) -> Floats:
         """Return the residuals without the samples' own noise: the spikes and the rest."""
@@ -78,10 +85,9 @@ class Spikes:
 
     def noise_levels(self) -> Floats:
         """Estimate the squared length of the part of each sample that no spike explains."""
-        scores = self.fits[-1]
-        return self.design.projector.own_levels(
-            self.scaled().diagonal() - np.vecdot(scores, scores)
-        )
+        scores, projector = self.fits[-1], self.design.projector
+        squares = residual_squares(self.gram, projector) / self.unit
+        return projector.own_levels(squares - np.vecdot(scores, scores))
 
     def levelled(self) -> Floats:
         """Return the residuals as they would be if all samples were equally noisy.
@@ -111,15 +117,17 @@ def find_spikes(gram: Floats, design: Design | None = None) -> Spikes:
     design = design or Design.one_group(len(gram))
     projector, dof = design.projector, design.dof
     most = most_spikes(dof + 1) if dof >= _FEWEST_DOF else 0
-    whole, fits = u_centre(_in_units(gram, projector), projector), [np.zeros((len(gram), 0))]
-    shares, thresholds = [], []
+    scaled = _in_units(gram, projector)
+    whole, fits = u_centre(scaled, projector), [np.zeros((len(gram), 0))]
+    rest, shares, thresholds = rest_of(whole, fits[0], projector), [], []
     for k in itertools.count(1):
-        distances = group_distances(_in_units(gram, projector) - fits[-1] @ fits[-1].T)
-        shares.append(_leading_share(_rest(whole, fits[-1], projector), distances, projector))
+        distances = group_distances(scaled, without=fits[-1])
+        shares.append(_leading_share(rest, distances, projector))
         thresholds.append(max(_strong_share(k, dof), _chance_share(dof)))
         if k > most or shares[-1] < thresholds[-1]:
             break
-        fits.append(_fit_one_more(whole, fits[-1], projector))
+        scores, rest = _fit_one_more(whole, fits[-1], rest, projector)
+        fits.append(scores)
     count = Count(len(fits) - 1, most, np.array(shares), np.array(thresholds))
     return Spikes(gram, design, tuple(fits), count)
 
@@ -164,31 +172,35 @@ def _leading_share(rest: Floats, distances: Floats, projector: Projector) -> flo
         factors = np.sqrt(usual / np.maximum(levels, usual))
         if factors.min() < 1:
             rest = u_centre(rest * np.outer(factors, factors), projector.weighted(factors))
-    (value,), _ = leading_eigenpairs(rest, 1)
+    (value,), _ = leading_eigenpairs(rest, 1, tol=1e-6)  # its error is about the square of that
     return float((value / np.linalg.norm(rest)) ** 2)
 
 
-def _fit_one_more(whole: Floats, scores: Floats, projector: Projector) -> Floats:
-    """Raise the rank of a least-squares fit by one.
+def _fit_one_more(
+    whole: Floats, scores: Floats, rest: Floats, projector: Projector
+) -> tuple[Floats, Floats]:
+    """Raise the rank of a least-squares fit by one, and return it with its new rest.
 
     Taking off k eigencomponents once is not enough. The spikes have lost their diagonal, so about
     1 / N of them would stay, and that outweighs the noise once they pass N sqrt(p). Each further
     step fills the diagonal in from the last fit, until it gains less than the noise of a few
     entries. The rank grows by one at a time, lest what stays of a huge spike be taken for the next.
     """
-    rank, rest = scores.shape[1] + 1, _rest(whole, scores, projector)
+    rank, left = scores.shape[1] + 1, np.vdot(rest, rest)
     for _ in range(_MOST_STEPS):
-        before = np.linalg.norm(rest)
-        values, vectors = leading_eigenpairs(scores @ scores.T + rest, rank)
+        values, vectors = leading_eigenpairs(rest, rank, plus=scores)
         scores = vectors * np.sqrt(np.maximum(values, 0))
-        rest = _rest(whole, scores, projector)
-        if before**2 - np.linalg.norm(rest) ** 2 <= (2 * product_deviation(rest, projector)) ** 2:
+        rest = rest_of(whole, scores, projector)
+        before, left = left, np.vdot(rest, rest)
+        if before - left <= 2 * left / max(1, projector.u_dof):
             break
-    return scores
+    return scores, rest
 
 
-def _rest(whole: Floats, scores: Floats, projector: Projector) -> Floats:
-    rest = whole - u_centre(scores @ scores.T, projector)
+def rest_of(whole: Floats, scores: Floats, projector: Projector) -> Floats:
+    """Return what a fit leaves of the U-residuals."""
+    fitted = u_centre_square(scores, projector)
+    rest = np.subtract(whole, fitted, out=fitted)
     # Whatever is scaled by the rest would blow rounding error up into a finding.
     return rest if np.linalg.norm(rest) > ROUNDING else np.zeros_like(rest)
 

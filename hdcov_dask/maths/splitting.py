@@ -178,15 +178,19 @@ def _two_means(scores: Floats, starts: Ints, ranks: Ints) -> tuple[Floats, Mask]
     """
     _, k, n = scores.shape
     used, sides = np.arange(k) < ranks[:, None], scores[:, starts] > 0
+    # A row of ones lets one product also count a side, and another also subtract the threshold.
+    rows = np.concatenate([scores, np.ones((len(scores), 1, n))], axis=1)
+    work = np.empty(sides.shape)
     for step in range(_LLOYD_STEPS + 1):
-        weights = sides.astype(np.float64)
-        sizes = weights.sum(axis=-1, keepdims=True)
-        totals = weights @ scores.mT * used
+        work[...] = sides
+        totals, sizes = np.split(work @ rows.mT, [k], axis=-1)
+        totals = totals * used
         squares = np.vecdot(totals, totals)[..., None]
         if step == _LLOYD_STEPS:
             break
         # The means are totals / sizes and -totals / (n - sizes). Cut halfway between them.
-        moved = totals @ scores > squares * (1 / sizes - 1 / (n - sizes)) / 2
+        halfway = squares * (1 / sizes - 1 / (n - sizes)) / 2
+        moved = np.matmul(np.concatenate([totals, -halfway], axis=-1), rows, out=work) > 0
         if np.array_equal(moved, sides):
             break
         sides = moved

@@ -7,7 +7,13 @@ import pytest
 
 from hdcov_dask.core.design import Design
 from hdcov_dask.maths.dimension import dimension, left_out_dimensions
-from hdcov_dask.maths.gram import mixing_spectrum, u_centre
+from hdcov_dask.maths.gram import (
+    mixing_spectrum,
+    quadratic_forms,
+    residual_squares,
+    u_centre,
+    u_centre_square,
+)
 from hdcov_dask.maths.scatter import Scatter
 
 LABELS = ["aaaa", "aaaaaaa", "abbabaabb", "abcabcabcabccc"]
@@ -74,3 +80,16 @@ def test_the_jackknife_is_that_of_really_leaving_samples_out(labels):
         for i in range(len(x))
     ]
     assert left_out_dimensions(scatter_of(x, labels)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("n", [12, 600])
+def test_the_short_cuts_for_many_samples_give_the_plain_products(n):
+    rng = np.random.default_rng(0)
+    projector = Design.of(np.arange(n) % 2).adjusted(rng.normal(size=(n, 2))).projector
+    factor, rows = rng.normal(size=(n, 3)), rng.normal(size=(5, n))
+    square, r = factor @ factor.T, projector.matrix()
+    levels = np.linalg.solve(r**2, np.diag(r @ square @ r))
+    expected = r @ (square - np.diag(levels)) @ r
+    np.testing.assert_allclose(u_centre_square(factor, projector), expected, atol=1e-10)
+    np.testing.assert_allclose(residual_squares(square, projector), np.diag(r @ square @ r))
+    np.testing.assert_allclose(quadratic_forms(rows, square), np.diag(rows @ square @ rows.T))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hdcov_dask.analyses.components.spikes import spikes_of
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, listing, warn
 from hdcov_dask.core.types import Floats
@@ -14,7 +15,7 @@ from hdcov_dask.maths import linear
 from hdcov_dask.maths.gram import u_centre
 from hdcov_dask.maths.linear import Question
 from hdcov_dask.maths.permutation import Permutations, best_view
-from hdcov_dask.maths.spikes import find_spikes, most_spikes
+from hdcov_dask.maths.spikes import most_spikes
 from hdcov_dask.readers.formulas import ModelTerm, require_residuals
 from hdcov_dask.summary import Summary
 
@@ -111,7 +112,7 @@ def permute_term(
 ) -> tuple[Permutations, dict[str, float]]:
     """Permute a term, and estimate its sum of squares and its share of all of them."""
     question = term.question
-    spikes = find_spikes(summary.gram, question.rest)
+    spikes = spikes_of(summary, question.rest)
     if n_spikes is None:
         n_spikes = spikes.count.n_spikes
     elif n_spikes > (most := max(0, most_spikes(question.rest.dof + 1))):

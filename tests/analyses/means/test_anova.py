@@ -339,3 +339,19 @@ def test_a_summarys_neighbours_are_judged_on_the_residuals():
     with pytest.warns(hd.AssumptionWarning, match="Neighbouring"):
         anova("age", summary, sheet)
     assert anova("age + batch", summary, sheet)["batch"].pvalue == 0.005
+
+
+@pytest.mark.parametrize("unit", [1, 1e-30])
+def test_single_precision_for_many_samples_changes_no_pvalue(monkeypatch, unit):
+    rng, n = np.random.default_rng(0), 300
+    sheet = {"batch": rng.choice([*"abc"], n), "age": rng.uniform(20, 80, n)}
+    x = rng.normal(size=(n, 1000))
+    x[:, :2] *= [1e5, 30]
+    given = {"design": sheet, "n_resamples": 199, "rng": 0}
+    single = hd.anova(unit * x, "batch + age", **given)
+    monkeypatch.setattr("hdcov_dask.maths.linear._MANY", n)
+    for term, double in hd.anova(x, "batch + age", **given).tests.items():
+        assert (single[term].pvalue, double.n_spikes) == (double.pvalue, 2)
+        np.testing.assert_allclose(
+            single[term].null_distribution, double.null_distribution, atol=1e-4
+        )
