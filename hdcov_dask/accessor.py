@@ -9,7 +9,25 @@ import hdcov_dask
 
 
 class Accessor:
-    """The functions of hdcov_dask, with this object as their data."""
+    """The functions of hdcov_dask, with this object as their data.
+
+    Every DataArray and Dataset has it as ``hdcov``, once the package is imported.
+
+    Parameters
+    ----------
+    data
+        The DataArray or Dataset. xarray passes it.
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> x = np.random.default_rng(0).normal(size=(20, 30, 40))
+    >>> field = xr.DataArray(x, dims=["time", "lat", "lon"])
+    >>> field.hdcov.pca(2).components.dims
+    ('component', 'lat', 'lon')
+    """
 
     def __init__(self, data: object) -> None:
         self._data = data

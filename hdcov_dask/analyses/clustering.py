@@ -85,6 +85,16 @@ class ClusterResult(Result):
         The best splits of final clusters, which were tested and not made.
     order
         The samples' positions, arranged so that clusters and their relatives lie together.
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> import numpy as np
+    >>> x = np.random.default_rng(0).normal(size=(12, 500))
+    >>> x[:4] += 1
+    >>> result = hd.cluster(x, rng=0)
+    >>> result.n_clusters, result.sizes
+    (2, (4, 8))
     """
 
     labels: xr.DataArray
@@ -105,7 +115,29 @@ class ClusterResult(Result):
         return tuple(np.bincount(self.labels).tolist())
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the similarity of every pair of samples, in cluster order."""
+        """Draw the similarity of every pair of samples, in cluster order.
+
+        Parameters
+        ----------
+        ax
+            Where to draw. By default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The Axes that were drawn in.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(12, 500))
+        >>> x[:4] += 1
+        >>> result = hd.cluster(x, rng=0)
+        >>> result.plot(ax=Figure().add_subplot()).get_xlabel()
+        'Cluster'
+        """
         summary, order = self._summary, self.order
         return _draw_similarity(
             plotting.axes_or_new(ax),
@@ -125,13 +157,44 @@ class ClusterResult(Result):
             Labels to write too, as ``"group"``, unless they are a sample coordinate already.
         overwrite
             Whether to replace what is there.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(12, 500))
+        >>> x[:4] += 1
+        >>> result = hd.cluster(x, rng=0)
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = f"{folder}/clusters.csv"
+        ...     result.save(path)
+        ...     list(pd.read_csv(path))
+        ['sample', 'cluster']
         """
         export.write(
             path, export.by_sample(self._summary, groups, self.labels), overwrite=overwrite
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the clusters and the splits as plain values that JSON can hold."""
+        """Return the clusters and the splits as plain values that JSON can hold.
+
+        Returns
+        -------
+        dict
+            ``"n_clusters"``, ``"sizes"``, ``"labels"``, ``"splits"`` and ``"declined_splits"``.
+
+        Examples
+        --------
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(12, 500))
+        >>> x[:4] += 1
+        >>> result = hd.cluster(x, rng=0)
+        >>> result.to_dict()["splits"][0]["sizes"]
+        [4, 8]
+        """
         return {
             "n_clusters": self.n_clusters,
             "sizes": list(self.sizes),

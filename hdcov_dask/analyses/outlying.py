@@ -44,6 +44,16 @@ class OutlierResult(Result):
         as the others it is, in standard deviations. Otherwise 0.
     alpha
         The level of the search.
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> import numpy as np
+    >>> x = np.random.default_rng(0).normal(size=(20, 500))
+    >>> x[3] *= 2
+    >>> result = hd.outliers(x)
+    >>> hd.summarize(x).select(~result.is_outlier).n_samples
+    19
     """
 
     is_outlier: xr.DataArray
@@ -59,7 +69,24 @@ class OutlierResult(Result):
         return int(self.is_outlier.sum())
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the mask, and each outlier with its reason, as plain values that JSON can hold."""
+        """Return the mask, and each outlier with its reason, as plain values that JSON can hold.
+
+        Returns
+        -------
+        dict
+            ``"alpha"``, ``"n_outliers"``, the mask ``"is_outlier"``, and under ``"outliers"`` each
+            one's ``"sample"``, ``"reason"``, ``"component"`` and ``"size"``.
+
+        Examples
+        --------
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(20, 500))
+        >>> x[3] *= 2
+        >>> result = hd.outliers(x)
+        >>> [own["sample"] for own in result.to_dict()["outliers"]]
+        ['3']
+        """
         return {
             "alpha": self.alpha,
             "n_outliers": self.n_outliers,

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _MOST_POINTS = 1_000_000
 _MOST_NAMED = 5
+_MOST_MAPS = 4
 _MOST_IN_LEGEND = 14
 _FEW_POINTS = 24
 _VERTICAL = {"lat", "latitude", "y"}
@@ -153,6 +154,11 @@ def diverging(values: Floats, percentile: float = 100) -> dict[str, Any]:
     return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
 
 
+def first_variables(maps: xr.DataArray | xr.Dataset) -> list[xr.DataArray]:
+    """Return the maps of as many variables as a page has room for."""
+    return [*maps.data_vars.values()][:_MOST_MAPS] if isinstance(maps, xr.Dataset) else [maps]
+
+
 def one_field(
     maps: xr.DataArray | xr.Dataset, variable: str | None, *, keep_peaks: bool = False
 ) -> xr.DataArray:
@@ -187,7 +193,7 @@ def draw_field(
     """
     field = thinned(field, keep_peaks=bar is not None)
     if (step := field.attrs.get("one_in", 1)) > 1:
-        title = f"{title} (one point in {step:,})"
+        title = f"{title} (one point in {step:,})".lstrip()
     if str(field.dims[-1]).lower() in _VERTICAL:
         field = field.T
     x, x_label = _axis(field, field.dims[-1])

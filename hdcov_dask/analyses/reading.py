@@ -64,6 +64,8 @@ class Reading(Result):
         yield f"The data had {_size(study, 'and')}."
         if steps := [*self._steps()]:
             yield f"Before the analyses, {in_words(steps)}."
+        if self._audit.precision == "single":
+            yield "The samples' products were computed in single precision."
         if study.design.has_covariates:
             yield f"All analyses allowed for {study.design.formula!r} by linear regression."
 

@@ -92,7 +92,8 @@ class Study:
     model, strata
         The terms to test, and the pairs or blocks.
     top_features
-        The terms whose features are asked for. None stands for the groups.
+        If the data may be read again, the terms whose features are ranked. Among them, None stands
+        for the groups.
     methods, alpha, n_resamples, seed, progress
         The options of `report`.
     results
@@ -107,7 +108,7 @@ class Study:
     has_groups: bool
     model: Model | None
     strata: Design | None
-    top_features: Sequence[str | None]
+    top_features: Sequence[str | None] | None
     progress: bool | None
     methods: Sequence[str]
     alpha: float
@@ -142,6 +143,11 @@ class Study:
     def within_groups(self) -> str:
         """The words that say that each group has a mean of its own, if it has."""
         return " within groups" * (self.within.dof < self.design.without_groups().dof)
+
+    def require_data(self) -> None:
+        """Refuse a second pass from a summary that was loaded, added or made of a Gram matrix."""
+        if self.summary._data is None:
+            raise InputError("This summary does not hold the data: give the data itself instead.")
 
     def attempt(self, name: str, analysis: Callable[..., T], *args: Any, **kwargs: Any) -> T | None:
         """Run an analysis, or note why the data does not allow it."""
@@ -221,6 +227,15 @@ class TestResult(Result):
         The formula of those that were allowed for, or None.
     estimates
         Estimates behind the statistic, such as the effect size ``"delta"``.
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> import numpy as np
+    >>> x = np.random.default_rng(0).normal(size=(20, 500))
+    >>> result = hd.identity_test(2 * x)
+    >>> result.hypothesis, result.pvalue < 0.001
+    ('identity', True)
     """
 
     __test__: ClassVar[bool] = False  # pytest would collect the class for its name
@@ -245,7 +260,22 @@ class TestResult(Result):
             )
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the attributes as plain values that JSON can hold."""
+        """Return the attributes as plain values that JSON can hold.
+
+        Returns
+        -------
+        dict
+            One entry for each attribute.
+
+        Examples
+        --------
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(20, 500))
+        >>> result = hd.identity_test(2 * x)
+        >>> result.to_dict()["method"]
+        'ecdm'
+        """
         return {
             "hypothesis": self.hypothesis,
             "method": self.method,

@@ -132,18 +132,13 @@ def _everything(design: Design, model: Model | None, strata: Design | None) -> D
 
 def _wanted(
     top_features: bool | str | Sequence[str], groups: Groups, model: Model | None
-) -> tuple[str | None, ...]:
-    """Return the terms whose features are asked for. None stands for the groups."""
+) -> tuple[str | None, ...] | None:
+    """Return `Study.top_features`."""
     names = [] if model is None else [term.name for term in model.terms]
     if top_features is False:
-        return ()
+        return None
     if top_features is True:
-        if groups is None and not names:
-            raise InputError(
-                "top_features (--top-features) finds the features in which groups or a term "
-                "differ: give groups (--groups) or a formula (--formula) too."
-            )
-        return (names[0] if groups is None else None,)
+        return (*names[:1],) if groups is None else (None,)
     asked = [top_features] if isinstance(top_features, str) else top_features
     if not (isinstance(asked, list | tuple) and names):
         raise InputError(

@@ -35,8 +35,8 @@ _OPTIONS_OF = {
 @click.option(
     "--top-features",
     is_flag=True,
-    help="Name the features that differ most between the groups, or else with the first term. "
-    "That reads the data again.",
+    help="Read the data again for the features of the first components, and for those that differ "
+    "most between the groups, or else with the first term.",
 )
 @click.option(
     "--term",

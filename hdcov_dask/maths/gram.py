@@ -50,7 +50,7 @@ def u_centre_square(factor: Floats, projector: Projector) -> Floats:
     basis, left = projector.basis, projector.residuals(factor.T).T
     shift = projector.own_levels(np.vecdot(left, left))[:, None] * basis
     shift -= basis @ (basis.T @ shift) / 2
-    residuals = np.hstack([left, basis, shift]) @ np.hstack([left, shift, basis]).T
+    residuals: Floats = np.hstack([left, basis, shift]) @ np.hstack([left, shift, basis]).T
     np.fill_diagonal(residuals, 0)
     return residuals
 

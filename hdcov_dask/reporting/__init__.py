@@ -13,6 +13,7 @@ import pandas as pd
 
 from hdcov_dask.analyses.clustering import ClusterResult, clusters_in_report
 from hdcov_dask.analyses.components import PCAResult, pca_in_report
+from hdcov_dask.analyses.components.maps import component_maps_in_report
 from hdcov_dask.analyses.components.spikes import SpikeEvidence, spikes_in_report
 from hdcov_dask.analyses.coordinates import cluster_links_in_report, component_links_in_report
 from hdcov_dask.analyses.covariance.dimension import EffectiveDimension, dimension_in_report
@@ -49,6 +50,7 @@ ANALYSES: dict[str, dict[str, Callable[[Study], Result | None]]] = {
         "pca": pca_in_report,
         "spikes": spikes_in_report,
         "component_links": component_links_in_report,
+        "component_features": component_maps_in_report,
         "effective_dimension": dimension_in_report,
     },
     "Do the groups differ, and in which features?": {
@@ -89,6 +91,10 @@ class Report:
         The estimate within groups, with its interval, or None.
     mean_tests
         For each pair of groups, the ``result`` and its ``adjusted_pvalue``.
+    anova, covariance_comparison
+        The tests of the formula's terms, and of equal covariances in the groups, or None.
+    top_features
+        For each term that was asked for, a DataFrame as `AnovaResult.top` gives.
     spikes, pca, clusters, outliers
         The evidence for strong spikes, and the results of those three functions, or None.
     left_out
@@ -99,6 +105,18 @@ class Report:
         The level of the tests, and the `rng` that reproduces the report.
     options
         The source and the options, without credentials.
+    versions
+        Those of Python and of the packages that the numbers depend on.
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> import numpy as np
+    >>> x = np.random.default_rng(0).normal(size=(12, 500))
+    >>> x[3] *= 2
+    >>> report = hd.report(x, rng=0)
+    >>> report.outliers.n_outliers, report.clusters.n_clusters
+    (1, 1)
     """
 
     summary: Summary
@@ -126,7 +144,25 @@ class Report:
         object.__setattr__(self, "options", plain(self.options))
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the report as plain values that JSON can hold."""
+        """Return the report as plain values that JSON can hold.
+
+        Returns
+        -------
+        dict
+            Each test under ``"tests"``, each other analysis under its name, the words under
+            ``"questions"``, and what reproduces the report. The manual's page on the report lists
+            all keys.
+
+        Examples
+        --------
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(12, 500))
+        >>> x[3] *= 2
+        >>> report = hd.report(x, rng=0)
+        >>> [test["hypothesis"] for test in report.to_dict()["tests"]]
+        ['identity', 'sphericity', 'diagonal']
+        """
         tests, others, results = [], {}, self._study.results
         for name in dict.fromkeys([*_FIRST_TESTS, *results]):
             result = results[name]
@@ -153,7 +189,30 @@ class Report:
         }
 
     def to_html(self, path: StrPath, *, overwrite: bool = False) -> None:
-        """Write the report and its figures as one file that needs no network."""
+        """Write the report and its figures as one file that needs no network.
+
+        Parameters
+        ----------
+        path
+            The file, which appears whole or not at all.
+        overwrite
+            Whether to replace what is there.
+
+        Examples
+        --------
+        >>> import os
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(12, 500))
+        >>> x[3] *= 2
+        >>> report = hd.report(x, rng=0)
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = f"{folder}/report.html"
+        ...     report.to_html(path)
+        ...     os.listdir(folder)
+        ['report.html']
+        """
         with replacing(path, overwrite=overwrite) as scratch:
             paper = {"methods": (methods := self._methods()), "references": cited_in(methods)}
             page = render_page(self._sections(), self.summary.audit, report=self, **paper)
@@ -215,49 +274,68 @@ def report(
     rng: Seed = None,
     **reading_options: Any,
 ) -> Report:
-    """Test the covariance, find spikes, components, clusters and outliers, and compare groups.
+    """Answer the first questions about a study, in plain words.
 
-    The data is read once. An analysis that it does not allow is left out, with the reason.
+    Is any sample bad? What drives the variation? Do the groups differ, and in which features? Are
+    there clusters? Does the covariance have a simple structure? The data is read once. An analysis
+    that it does not allow is left out, with the reason.
 
     Parameters
     ----------
     data
         Anything that `summarize` reads, or a `Summary`.
     groups
-        One label a sample, or the name of a sample coordinate. The covariance tests give each
-        group its own mean, and every pair of means is compared, with Holm's correction.
+        One label a sample, or the name of a sample coordinate. The groups' means and covariances
+        are compared, given the formula's other terms.
+    formula
+        The terms to test, as in `anova`. Samples with a gap in them are left out of those tests,
+        and of the comparison of the groups, with a warning.
+    strata
+        Pairs or blocks, as in `anova`. Terms and groups are compared within them.
+    top_features
+        Whether to read the data again, for the features of the first components and those that
+        differ between the groups, or else with the first term. Or the names of the terms to rank
+        the features for.
     design, covariates
-        A sample sheet, and a formula of what every analysis allows for, as in `summarize`.
+        A sample sheet, and a formula of what every analysis allows for, as in `summarize`. The
+        components and clusters are set against all of the sheet's columns.
     sample_dim
         The dimension of the samples, as in `summarize`.
     methods
         One or more methods of `identity_test`, or ``"all"``. Each tests every hypothesis that it
         can, and the findings rest on the first. The default is that of `identity_test`.
     alpha
-        The level of the findings' tests, of the splits into clusters and of the outliers. The
-        effective dimension's interval has the confidence 1 - alpha.
+        The level of every test. The effective dimension's interval has the confidence 1 - alpha.
     n_resamples
-        The draws for each mean test and split. By default as in `mean_test` and `cluster`, but
-        999 permutations above 500 samples, and more where Holm's correction needs them.
+        The draws for each test. By default 9,999 permutations, or 999 above 500 samples, and more
+        where the level needs them. The splits into clusters draw as in `cluster`.
     rng
         A seed, or a generator to draw one from. The report records the seed.
+    **reading_options
+        Other options of `summarize`, such as ``drop_samples``. A summary takes none.
 
     Returns
     -------
     Report
-        Print it, or use its `to_dict` and `to_html`.
+        Print it, or use `Report.to_dict` and `Report.to_html`.
+
+    Notes
+    -----
+    The report's own methods paragraph cites the sources of what it ran.
 
     Examples
     --------
     >>> import hdcov_dask as hd
     >>> import numpy as np
-    >>> x = np.random.default_rng(0).normal(size=(40, 2000))
-    >>> x[:, 0] *= 20
-    >>> found = hd.report(x, rng=0).to_dict()
-    >>> [test["hypothesis"] for test in found["tests"] if test["pvalue"] < 0.05]
-    ['identity', 'sphericity']
-    >>> found["spikes"]["n_spikes"]
-    1
+    >>> rng = np.random.default_rng(0)
+    >>> sheet = {"diet": ["lean", "rich"] * 12, "batch": np.repeat(list("abc"), 8)}
+    >>> x = rng.normal(size=(24, 2000)) + rng.normal(size=(3, 2000)).repeat(8, axis=0)
+    >>> x[1::2, :20] += 3
+    >>> found = hd.report(x, design=sheet, formula="diet + batch", n_resamples=999, rng=0)
+    >>> found.anova.table["pvalue"].to_dict()
+    {'diet': 0.001, 'batch': 0.001}
+    >>> "The clusters just repeat 'batch'." in str(found)
+    True
     """
     alpha, seed = check_between("alpha", alpha, 0, 1), seed_of(rng)
     for method in chosen_methods(methods, covariates):

@@ -122,6 +122,16 @@ def test_a_grid_gets_coordinates_and_a_map_without_another_read(tmp_path):
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "Where the features differ with" in page
     assert "Component 1 against time" in page
+    assert "The features of component 2" in page
+
+
+def test_the_features_of_a_component_are_named():
+    data = NOISE * np.r_[1, 1, 30, np.ones(397)]
+    data["gene7"] -= data["gene2"] / 2
+    assert "Component 1 weighs most on gene2, gene7," in prose(
+        hd.report(data, top_features=True, **FAST)
+    )
+    assert hd.report(data, **FAST).to_dict()["component_features"] is None
 
 
 def test_a_batch_shows_in_the_components_and_the_clusters(study):
@@ -252,7 +262,7 @@ def test_the_command_takes_the_design_and_a_summary_lacks_only_the_features(file
     again = run_json("report", "s.zarr", files[2], *design)
     assert again["tests"] == found["tests"]
     assert "does not hold the data" in again["left_out"]["top features for the groups"]
-    assert "--groups" in refusal("report", *files, "--top-features")
+    assert "--formula" in refusal("report", *files, "--term=age")
 
 
 @pytest.mark.parametrize(

@@ -75,6 +75,9 @@ def pca(
     ----------
     Aoshima and Yata, "High-dimensional two-sample tests under strongly spiked eigenvalue models".
 
+    Yata and Aoshima (2012), "Effective PCA for high-dimension, low-sample-size data with noise
+    reduction via geometric representations".
+
     Examples
     --------
     >>> import hdcov_dask as hd
@@ -185,6 +188,18 @@ class PCAResult(Result):
     bias_reduced_scores
         Each centred sample's projection on a direction estimated without it, equation (3.3) of
         Aoshima and Yata. Only noise reduction has them; otherwise None.
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> import numpy as np
+    >>> x = np.random.default_rng(0).normal(size=(20, 500))
+    >>> x[:, 7] *= 30
+    >>> result = hd.pca(x, 2)
+    >>> result.scores.shape
+    (20, 2)
+    >>> int(np.abs(result.components.sel(component=1).values).argmax())
+    7
     """
 
     method: str
@@ -216,8 +231,26 @@ class PCAResult(Result):
     ) -> xr.DataArray | xr.Dataset:
         """Return `components` of a loaded or added summary, given the data that it was made of.
 
-        The data is read as it was then. `reading_options` are those of `summarize`, for what a
-        saved summary does not keep, such as `weights`.
+        Parameters
+        ----------
+        data
+            That data. It is read as it was then.
+        **reading_options
+            Those of `summarize` that a saved summary does not keep, such as ``weights``.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            The directions, lazily. Several variables make a Dataset.
+
+        Examples
+        --------
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(20, 500))
+        >>> result = hd.pca(hd.Summary.from_gram(x @ x.T, 500), 2)
+        >>> result.components_from(x).shape
+        (2, 500)
         """
         maps = feature_maps(self._summary, self._coefficients.T, data, **reading_options)
         return maps.assign_coords(component=self.eigenvalues["component"])
@@ -251,6 +284,14 @@ class PCAResult(Result):
         -------
         xarray.DataArray
             The scores, new samples x component.
+
+        Examples
+        --------
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(20, 500))
+        >>> hd.pca(x[:15], 2).transform(x[15:]).shape
+        (5, 2)
         """
         own = reopen(self._summary, data, reading_options)
         new = open_alike(new_data, own.matrix, sample_dim)
@@ -277,12 +318,59 @@ class PCAResult(Result):
         return np.asarray(weights @ self._summary.gram @ self._coefficients)
 
     def plot(self, ax: Axes | None = None, *, groups: Groups = None) -> Axes:
-        """Draw the first two scores, marked by `groups`: labels or a sample coordinate's name."""
+        """Draw the samples' first two scores.
+
+        Parameters
+        ----------
+        ax
+            Where to draw. By default in a new figure.
+        groups
+            What to mark the points by: one label a sample, or the name of a sample coordinate.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The Axes that were drawn in.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(20, 500))
+        >>> x[:, 7] *= 30
+        >>> result = hd.pca(x, 2)
+        >>> ax = result.plot(ax=Figure().add_subplot(), groups=["a", "b"] * 10)
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['a', 'b']
+        """
         labels = None if groups is None else sample_labels(groups, self._summary.samples)
         return plotting.draw_points(plotting.axes_or_new(ax), *self._axes(), labels)
 
     def plot_scree(self, ax: Axes | None = None) -> Axes:
-        """Draw the leading conventional eigenvalues against the noise-reduced ones."""
+        """Draw the leading conventional eigenvalues against the noise-reduced ones.
+
+        Parameters
+        ----------
+        ax
+            Where to draw. By default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The Axes that were drawn in.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(20, 500))
+        >>> x[:, 7] *= 30
+        >>> result = hd.pca(x, 2)
+        >>> result.plot_scree(ax=Figure().add_subplot()).get_ylabel()
+        'Eigenvalue'
+        """
         dual, shown = self._dual, max(_LEAST_IN_SCREE, self.n_components)
         return _draw_scree(plotting.axes_or_new(ax), dual.values[:shown], dual.reduced[:shown])
 
@@ -297,7 +385,32 @@ class PCAResult(Result):
     ) -> Axes:
         """Draw a component: as a map over two feature dimensions, or as a line over one.
 
-        `variable` chooses among those of a Dataset, and the rest is as in `components_from`.
+        Parameters
+        ----------
+        component
+            Its number, from 1.
+        ax
+            Where to draw. By default in a new figure.
+        variable
+            Which of a Dataset's variables to draw.
+        data, **reading_options
+            For a loaded or added summary, as in `components_from`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The Axes that were drawn in.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(20, 500))
+        >>> x[:, 7] *= 30
+        >>> result = hd.pca(x, 2)
+        >>> result.plot_component(2, ax=Figure().add_subplot()).get_title()
+        'Component 2'
         """
         if check_count("component", component, 1) > self.n_components:
             raise InputError(f"component={component}, but there are only {self.n_components}.")
@@ -316,6 +429,21 @@ class PCAResult(Result):
             Labels to write too, as ``"group"``, unless they are a sample coordinate already.
         overwrite
             Whether to replace what is there.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(20, 500))
+        >>> x[:, 7] *= 30
+        >>> result = hd.pca(x, 2)
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = f"{folder}/scores.csv"
+        ...     result.save(path)
+        ...     list(pd.read_csv(path))
+        ['sample', 'PC1', 'PC2']
         """
         arrays = self.scores, self.eigenvalues, self.explained_variance_ratio
         export.write(path, export.by_sample(self._summary, groups, *arrays), overwrite=overwrite)
@@ -331,6 +459,21 @@ class PCAResult(Result):
             The store, and whether to replace what is there.
         data, reading_options
             For a loaded or added summary, as in `components_from`.
+
+        Examples
+        --------
+        >>> import xarray as xr
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(20, 500))
+        >>> x[:, 7] *= 30
+        >>> result = hd.pca(x, 2)
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = f"{folder}/maps.zarr"
+        ...     result.save_components(path)
+        ...     xr.open_zarr(path)["components"].shape
+        (2, 500)
         """
         maps = self.components_from(data, **reading_options)
         if isinstance(maps, xr.DataArray):
@@ -338,7 +481,24 @@ class PCAResult(Result):
         export.write_maps(path, maps, overwrite=overwrite)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the eigenvalues and the size of the data as plain values that JSON can hold."""
+        """Return the eigenvalues and the size of the data as plain values that JSON can hold.
+
+        Returns
+        -------
+        dict
+            ``"method"``, ``"n_samples"``, ``"n_features"``, ``"n_components"``, ``"eigenvalues"``
+            and ``"explained_variance_ratio"``.
+
+        Examples
+        --------
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(20, 500))
+        >>> x[:, 7] *= 30
+        >>> result = hd.pca(x, 2)
+        >>> len(result.to_dict()["eigenvalues"])
+        2
+        """
         return {
             "method": self.method,
             "n_samples": self._summary.n_samples,
@@ -371,8 +531,11 @@ class PCAResult(Result):
         yield f"The first {first} {in_words(shares)} of the variance."
 
     def _advice(self, study: Study) -> Iterator[str]:
-        if study.results["spikes"].n_spikes:
-            yield "To see which features make up a component, use hd.pca (hdcov pca --maps)."
+        if study.results["spikes"].n_spikes and study.top_features is None:
+            yield (
+                "To see which features make up the components, read the data again with "
+                "top_features=True (--top-features), or use hd.pca (hdcov pca --maps)."
+            )
 
     def _methods(self, study: Study) -> Iterator[str]:
         yield (

@@ -26,6 +26,15 @@ class EffectiveDimension(Result):
         Its lower and upper limits, and their confidence.
     n_samples, n_features
         The size of the data.
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> import numpy as np
+    >>> x = np.random.default_rng(0).normal(size=(40, 500))
+    >>> result = hd.effective_dimension(np.tile(x[:, :10], 50))
+    >>> result.interval[0] < 10 < result.interval[1]
+    True
     """
 
     estimate: float
@@ -35,7 +44,22 @@ class EffectiveDimension(Result):
     n_features: int
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the attributes as plain values that JSON can hold."""
+        """Return the attributes as plain values that JSON can hold.
+
+        Returns
+        -------
+        dict
+            One entry for each attribute.
+
+        Examples
+        --------
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(40, 500))
+        >>> result = hd.effective_dimension(np.tile(x[:, :10], 50))
+        >>> result.to_dict()["confidence"]
+        0.95
+        """
         return asdict(self) | {"interval": list(self.interval)}
 
     def _card(self) -> tuple[str, dict[str, str]]:
@@ -92,6 +116,10 @@ def effective_dimension(
     -----
     Both traces are estimated by U-statistics, without bias for any distribution. The interval is
     the jackknife's for the logarithm. Four samples leave it as wide as it can be, from 1 to p.
+
+    References
+    ----------
+    Chen, Zhang and Zhong (2010), "Tests for high-dimensional covariance matrices".
 
     Examples
     --------

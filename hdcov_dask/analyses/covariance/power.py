@@ -67,6 +67,13 @@ class PowerResult(Result, float):
         The test and its level.
     n_samples, n_features
         The size of the hypothesised data.
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> result = hd.power("identity", eigenvalues=9, n_samples=40, n_features=1000)
+    >>> 0.05 < result < 1, result.method
+    (True, 'ecdm')
     """
 
     power: float
@@ -99,11 +106,43 @@ class PowerResult(Result, float):
         return type(self), (self._curve, self.n_samples)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the attributes as plain values that JSON can hold."""
+        """Return the attributes as plain values that JSON can hold.
+
+        Returns
+        -------
+        dict
+            One entry for each attribute.
+
+        Examples
+        --------
+        >>> import hdcov_dask as hd
+        >>> result = hd.power("identity", eigenvalues=9, n_samples=40, n_features=1000)
+        >>> result.to_dict()["n_samples"]
+        40
+        """
         return {name: value for name, value in vars(self).items() if name != "_curve"}
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the power against the number of samples, mark this one, and return the axes."""
+        """Draw the power against the number of samples, and mark this one.
+
+        Parameters
+        ----------
+        ax
+            Where to draw. By default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The Axes that were drawn in.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> import hdcov_dask as hd
+        >>> result = hd.power("identity", eigenvalues=9, n_samples=40, n_features=1000)
+        >>> result.plot(ax=Figure().add_subplot()).get_xlabel()
+        'Number of samples'
+        """
         sizes = np.linspace(self._curve.fewest_samples, 3 * self.n_samples, 200).astype(int)
         curve = {size: self._curve(size) for size in sorted({*sizes.tolist(), self.n_samples})}
         ax = plotting.axes_or_new(ax)
@@ -238,6 +277,15 @@ class SamplingPlan(Result):
         The pilot's estimate of tr(Sigma^2).
     calibration
         That of the test for which the plan is.
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> import numpy as np
+    >>> x = np.random.default_rng(0).normal(size=(20, 500))
+    >>> plan = hd.plan_sphericity(x, min_effect=50)
+    >>> plan.n_total - plan.n_more
+    20
     """
 
     n_total: int
@@ -255,7 +303,22 @@ class SamplingPlan(Result):
         return self.n_total - self.n_pilot
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the attributes as plain values that JSON can hold."""
+        """Return the attributes as plain values that JSON can hold.
+
+        Returns
+        -------
+        dict
+            One entry for each attribute, and ``"n_more"``.
+
+        Examples
+        --------
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(20, 500))
+        >>> plan = hd.plan_sphericity(x, min_effect=50)
+        >>> plan.to_dict()["power"]
+        0.9
+        """
         return {"n_more": self.n_more, **asdict(self)}
 
     def _card(self) -> tuple[str, dict[str, str]]:

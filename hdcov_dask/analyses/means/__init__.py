@@ -127,6 +127,9 @@ def mean_test(
     ----------
     Aoshima and Yata, "High-dimensional two-sample tests under strongly spiked eigenvalue models".
 
+    Chen and Qin (2010), "A two-sample test for high-dimensional data with applications to gene-set
+    testing".
+
     Examples
     --------
     >>> import hdcov_dask as hd
@@ -176,6 +179,10 @@ def pairwise_mean_tests(
     -------
     PairwiseTests
         Its ``tests`` hold each pair's ``result``, and its ``adjusted_pvalue`` by Holm's method.
+
+    References
+    ----------
+    Holm (1979), "A simple sequentially rejective multiple test procedure".
 
     Examples
     --------

@@ -82,6 +82,13 @@ def anova(
     `mean_test`, each looks both with and without the strong spikes, and allows for samples that
     differ in spread.
 
+    References
+    ----------
+    Chen and Qin (2010), "A two-sample test for high-dimensional data with applications to gene-set
+    testing".
+
+    Westfall and Young (1993), "Resampling-Based Multiple Testing".
+
     Examples
     --------
     >>> import hdcov_dask as hd
@@ -144,6 +151,17 @@ class AnovaResult(Result):
         Each term's `TestResult`, by its name.
     n_resamples, seed
         The permutations that were asked for, and the `rng` that reproduces them.
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> import numpy as np
+    >>> x = np.random.default_rng(0).normal(size=(20, 500))
+    >>> x[1::2, 7] += 5
+    >>> sheet = {"diet": ["lean", "rich"] * 10}
+    >>> result = hd.anova(x, "diet", design=sheet, n_resamples=99, rng=0)
+    >>> list(result), result["diet"].df
+    (['diet'], 1)
     """
 
     formula: str
@@ -195,18 +213,82 @@ class AnovaResult(Result):
             any weights and standardizing. The statistic is t. A term with several coefficients has
             them along the dimension ``"coefficient"``, and F. The p-value is family-wise: the
             chance that any feature with no effect has a statistic as large.
+
+        References
+        ----------
+        Westfall and Young (1993), "Resampling-Based Multiple Testing".
+
+        Examples
+        --------
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(20, 500))
+        >>> x[1::2, 7] += 5
+        >>> sheet = {"diet": ["lean", "rich"] * 10}
+        >>> result = hd.anova(x, "diet", design=sheet, n_resamples=99, rng=0)
+        >>> np.flatnonzero(result.effects("diet")["pvalue"] < 0.05)
+        array([7])
         """
         posed, maps, maxima = self._maps(term, data, **options)
         return effects.as_dataset(maps, posed, maxima)
 
     def top(self, term: str, n: int = 10, data: Data = None, **options: Any) -> pd.DataFrame:
-        """Return the `effects` of the `n` features with the largest statistics, by their labels."""
+        """Return the `effects` of the `n` features with the largest statistics, by their labels.
+
+        Parameters
+        ----------
+        term
+            A row of `table`.
+        n
+            The number of features.
+        data, **options
+            As in `effects`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each, largest first: ``estimate``, ``statistic`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(20, 500))
+        >>> x[1::2, 7] += 5
+        >>> sheet = {"diet": ["lean", "rich"] * 10}
+        >>> result = hd.anova(x, "diet", design=sheet, n_resamples=99, rng=0)
+        >>> result.top("diet", 1)["pvalue"].to_dict()
+        {7: 0.01}
+        """
         n = check_count("n", n, 1)
         posed, maps, _ = self._maps(term, data, **options)
         return effects.top_features(maps, posed, n)
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw each term's share of the variance, with its p-value."""
+        """Draw each term's share of the variance, with its p-value.
+
+        Parameters
+        ----------
+        ax
+            Where to draw. By default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The Axes that were drawn in.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(20, 500))
+        >>> x[1::2, 7] += 5
+        >>> sheet = {"diet": ["lean", "rich"] * 10}
+        >>> result = hd.anova(x, "diet", design=sheet, n_resamples=99, rng=0)
+        >>> result.plot(ax=Figure().add_subplot()).get_xlabel()
+        'Share of the variance (%)'
+        """
         ax, tests = plotting.axes_or_new(ax), self.tests.values()
         bars = ax.barh(range(len(tests)), 100 * self.table["share"], color=plotting.BLUE)
         ax.bar_label(bars, [f" p = {format_pvalue(test.log10_pvalue)} " for test in tests])
@@ -228,7 +310,35 @@ class AnovaResult(Result):
     ) -> Axes:
         """Draw the statistic of `effects` over the features, and mark where p is at most 0.05.
 
-        `variable` chooses among those of a Dataset. A volume is seen along its last dimensions.
+        A volume is seen along its last dimensions.
+
+        Parameters
+        ----------
+        term
+            A row of `table`.
+        ax
+            Where to draw. By default in a new figure.
+        variable
+            Which of a Dataset's variables to draw.
+        data, **options
+            As in `effects`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The Axes that were drawn in.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(20, 500))
+        >>> x[1::2, 7] += 5
+        >>> sheet = {"diet": ["lean", "rich"] * 10}
+        >>> result = hd.anova(x, "diet", design=sheet, n_resamples=99, rng=0)
+        >>> result.plot_effects("diet", ax=Figure().add_subplot()).get_ylabel()
+        't'
         """
         posed, maps, maxima = self._maps(term, data, **options)
         statistic = plotting.one_field(maps.isel(coefficient=-2), variable, keep_peaks=True)
@@ -241,7 +351,31 @@ class AnovaResult(Result):
         )
 
     def save(self, path: StrPath, *, overwrite: bool = False) -> None:
-        """Write `table` to a ``.csv`` file or a ``.zarr`` store."""
+        """Write `table`.
+
+        Parameters
+        ----------
+        path
+            A ``.csv`` file or a ``.zarr`` store.
+        overwrite
+            Whether to replace what is there.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(20, 500))
+        >>> x[1::2, 7] += 5
+        >>> sheet = {"diet": ["lean", "rich"] * 10}
+        >>> result = hd.anova(x, "diet", design=sheet, n_resamples=99, rng=0)
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = f"{folder}/terms.csv"
+        ...     result.save(path)
+        ...     list(pd.read_csv(path))
+        ['term', 'df', 'statistic', 'pvalue', 'share']
+        """
         export.write(path, self.table.to_xarray(), overwrite=overwrite)
 
     def save_effects(
@@ -253,7 +387,36 @@ class AnovaResult(Result):
         overwrite: bool = False,
         **options: Any,
     ) -> None:
-        """Write `effects` as `save_components` writes maps, or a row a feature to a ``.csv``."""
+        """Compute `effects`, and write them.
+
+        Parameters
+        ----------
+        path
+            A ``.zarr`` store, which is written in flat memory; a ``.csv`` file with a row for each
+            feature, largest first; or for NIfTI data a ``.nii`` or ``.nii.gz`` image.
+        term
+            A row of `table`.
+        overwrite
+            Whether to replace what is there.
+        data, **options
+            As in `effects`.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(20, 500))
+        >>> x[1::2, 7] += 5
+        >>> sheet = {"diet": ["lean", "rich"] * 10}
+        >>> result = hd.anova(x, "diet", design=sheet, n_resamples=99, rng=0)
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = f"{folder}/effects.csv"
+        ...     result.save_effects(path, "diet")
+        ...     pd.read_csv(path).shape
+        (500, 4)
+        """
         if not re.search(r"\.(zarr|csv|nii|nii\.gz)$", Path(path).name, re.IGNORECASE):
             raise InputError(
                 f"{path} must end in .zarr, .csv or .nii(.gz), which chooses the format."
@@ -267,7 +430,24 @@ class AnovaResult(Result):
         export.write_csv(path, table.reset_index(allow_duplicates=True), overwrite=overwrite)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the formula, and each term's test under ``"tests"``, as plain values."""
+        """Return the result as plain values that JSON can hold.
+
+        Returns
+        -------
+        dict
+            ``"formula"``, ``"n_strata"``, ``"seed"``, and each term's test under ``"tests"``.
+
+        Examples
+        --------
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(20, 500))
+        >>> x[1::2, 7] += 5
+        >>> sheet = {"diet": ["lean", "rich"] * 10}
+        >>> result = hd.anova(x, "diet", design=sheet, n_resamples=99, rng=0)
+        >>> result.to_dict()["tests"][0]["term"]
+        'diet'
+        """
         tests = [test.to_dict() for test in self.tests.values()]
         return {
             "formula": self.formula,

@@ -131,7 +131,7 @@ def critical_value(term: PosedTerm, maxima: Floats, alpha: float) -> float:
 def as_dataset(maps: xr.DataArray | xr.Dataset, term: PosedTerm, maxima: Floats) -> xr.Dataset:
     """Name the maps. Those of several variables have the variable's name in front."""
     df, variables = term.question.df, {}
-    for name, stack in by_variable(maps).items():
+    for name, stack in _by_variable(maps).items():
         prefix = "" if name is None else f"{name}_"
         estimate = stack[0].assign_attrs(long_name=term.coefficients[0])
         if df > 1:
@@ -148,7 +148,7 @@ def top_features(maps: xr.DataArray | xr.Dataset, term: PosedTerm, n: int) -> pd
     estimates = [f"estimate {name}" for name in term.coefficients]
     titles = [*(estimates if estimates[1:] else ["estimate"]), "statistic", "pvalue"]
     tables = []
-    for name, stack in by_variable(maps).items():
+    for name, stack in _by_variable(maps).items():
         starts = itertools.product(
             *(np.cumsum([0, *sizes[:-1]]) for sizes in stack.data.chunks[1:])
         )
@@ -177,6 +177,5 @@ def _best(block: Floats, start: Sequence[int], n: int) -> tuple[Floats, Ints]:
     return flat[:, kept], np.array(np.unravel_index(kept, block.shape[1:])) + np.c_[[*start]]
 
 
-def by_variable(maps: xr.DataArray | xr.Dataset) -> dict[Hashable, xr.DataArray]:
-    """Return the maps of each variable. A single array has no name."""
+def _by_variable(maps: xr.DataArray | xr.Dataset) -> dict[Hashable, xr.DataArray]:
     return dict(maps.data_vars) if isinstance(maps, xr.Dataset) else {None: maps}

@@ -46,7 +46,6 @@ _MOST_HELD = 1_000_000
 """The maps of this many features are kept in memory, which saves a read."""
 _N_TOP = 10
 _MOST_LABELS = 3
-_MOST_MAPS = 4
 
 
 def _of_rows(summary: Summary, rows: Ints) -> Summary:
@@ -278,7 +277,7 @@ class TopFeatures(Result):
     def _advice(self, study: Study) -> Iterator[str]:
         if self.rankings:
             yield "To save every feature's effect, use hd.anova (hdcov anova --effects)."
-        elif not study.top_features and (study.design.n_groups > 1 or study.model is not None):
+        elif study.top_features is None and (study.design.n_groups > 1 or study.model is not None):
             yield (
                 "The features that differ were not looked for, as that reads the data again. Ask "
                 "for them with top_features=True (--top-features)."
@@ -324,14 +323,13 @@ def features_in_report(study: Study) -> TopFeatures:
     """Read the data again for each term that was asked for."""
     found = (
         study.attempt(f"top features for {name or 'the groups'}", _rank, study, name)
-        for name in study.top_features
+        for name in study.top_features or ()
     )
     return TopFeatures([*filter(None, found)])
 
 
 def _rank(study: Study, name: str | None) -> _Ranking:
-    if study.summary._data is None:
-        raise InputError("This summary does not hold the data: give the data itself instead.")
+    study.require_data()
     if name is None:
         compared = comparison_of(study)
         summary, term = compared.summary, pose_groups(compared.design, compared.strata)
@@ -351,7 +349,7 @@ def _rank(study: Study, name: str | None) -> _Ranking:
     maps = maps.persist() if own.matrix.n_features <= _MOST_HELD else maps
     table = effects.top_features(maps, term, _MOST_COUNTED)
     fields = []
-    for statistic in [*effects.by_variable(maps.isel(coefficient=-2)).values()][:_MOST_MAPS]:
+    for statistic in plotting.first_variables(maps.isel(coefficient=-2)):
         with suppress(InputError):  # a single feature makes no figure
             field = plotting.one_field(statistic, None, keep_peaks=True)
             fields.append(plotting.thinned(field, keep_peaks=True).compute())

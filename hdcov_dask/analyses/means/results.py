@@ -44,7 +44,28 @@ class _MeansResult(TestResult):
     _view: int = 0
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the observed statistic against its null distribution."""
+        """Draw the observed statistic against its null distribution.
+
+        Parameters
+        ----------
+        ax
+            Where to draw. By default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The Axes that were drawn in.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(20, 500))
+        >>> result = hd.mean_test(x[:10], x[10:] + 1, rng=0)
+        >>> result.plot(ax=Figure().add_subplot()).get_xlabel()
+        'Studentized distance between the means'
+        """
         title = f"{self._subject}: p-value {format_pvalue(self.log10_pvalue)}"
         if self.null_distribution is None:
             return _draw_normal_null(plotting.axes_or_new(ax), self.statistic, title)
@@ -120,6 +141,15 @@ class MeanTestResult(_MeansResult):
     null_distribution
         For the permutation test, its statistic under each relabelling (rows), the observed labels
         first, with 0 to `n_spikes` spikes removed (columns). Otherwise None.
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> import numpy as np
+    >>> x = np.random.default_rng(0).normal(size=(20, 500))
+    >>> result = hd.mean_test(x[:10], x[10:] + 1, rng=0)
+    >>> result.pvalue < 0.001, result.group_sizes
+    (True, (10, 10))
     """
 
     hypothesis: str = "equal_means"
@@ -130,8 +160,34 @@ class MeanTestResult(_MeansResult):
     def power(self, squared_distance: float, *, alpha: float = 0.05) -> float:
         """Return the asymptotic power of ``aoshima_yata`` on groups like these.
 
-        `squared_distance` is that between the means, away from the spikes. The true power is
-        lower when the spikes are very strong for the groups' sizes, which biases the statistic.
+        The true power is lower when the spikes are very strong for the groups' sizes, which biases
+        the statistic.
+
+        Parameters
+        ----------
+        squared_distance
+            That between the means, away from the spikes.
+        alpha
+            The test's level.
+
+        Returns
+        -------
+        float
+            The chance of a rejection.
+
+        References
+        ----------
+        Aoshima and Yata, "High-dimensional two-sample tests under strongly spiked eigenvalue
+        models".
+
+        Examples
+        --------
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(60, 500))
+        >>> result = hd.mean_test(x[:30], x[30:], method="aoshima_yata", n_spikes=0)
+        >>> round(result.power(0), 2), round(result.power(20), 2)
+        (0.05, 1.0)
         """
         if self._power is None:
             raise InputError('Only method="aoshima_yata" has a formula for its power.')
@@ -141,7 +197,23 @@ class MeanTestResult(_MeansResult):
         return self._power.at(squared_distance, check_between("alpha", alpha, 0, 1))
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the attributes but the null distribution, as plain values that JSON can hold."""
+        """Return the attributes but the null distribution, as plain values that JSON can hold.
+
+        Returns
+        -------
+        dict
+            Those of `TestResult.to_dict`, with ``"groups"``, ``"group_sizes"``, ``"n_spikes"`` and
+            ``"n_resamples"``.
+
+        Examples
+        --------
+        >>> import hdcov_dask as hd
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(20, 500))
+        >>> result = hd.mean_test(x[:10], x[10:] + 1, rng=0)
+        >>> result.to_dict()["groups"]
+        ['first', 'second']
+        """
         groups = {"groups": [*map(str, self.groups)], "group_sizes": [*self.group_sizes]}
         return super().to_dict() | groups
 
