@@ -1,6 +1,6 @@
 """The time of a report from a summary of many samples, in eigendecompositions of that summary.
 
-python -m benchmarks.report [groups] [formula]
+python -m benchmarks.report [groups] [one_term] [three_terms]
 """
 
 import warnings
@@ -45,10 +45,14 @@ def groups() -> None:
     measure("Four groups", groups="group")
 
 
-def formula() -> None:
+def one_term() -> None:
+    measure("Four groups, also as a term", groups="group", formula="group")
+
+
+def three_terms() -> None:
     measure("Four groups and three terms", groups="group", formula="group + batch + age")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hd.AssumptionWarning)
-    run_parts(groups, formula)
+    run_parts(groups, one_term, three_terms)

@@ -22,8 +22,6 @@ from hdcov_dask.core.types import Array, Floats, Ints
 from hdcov_dask.maths.links import Variable, find_links
 from hdcov_dask.readers.formulas import years
 
-GROUPS = "groups"
-"""The name of groups that were given as labels, and are no coordinate."""
 _LEAST_COMPONENTS = 5
 _MOST_CODES = 12
 """Up to this many whole numbers are taken as labels, which also catches a slope."""
@@ -50,7 +48,11 @@ class Coordinate(NamedTuple):
         return self.rows.tobytes(), Design.of(self.values)
 
     def given(self, rest: Design) -> Variable:
-        columns = Design.of(self.values).indicators if self.is_factor else self.values[:, None]
+        """Return what it adds to a design."""
+        if self.is_factor:
+            columns = Design.of(self.values).indicators
+        else:
+            columns = self.values[:, None] / np.abs(self.values).max()
         projector = rest.select(self.rows).projector
         return Variable(self.rows, projector, projector.added_by(columns))
 
@@ -77,8 +79,9 @@ def known_coordinates(study: Study) -> tuple[dict[str, Coordinate], dict[str, st
             months = own.dt.month.to_numpy()
             if len(np.unique(months)) > 2:  # the middle of one season may straddle two
                 found[f"{name}.month"] = _coordinate(xr.DataArray(months.astype(str)))
+    groups = "groups given" if "groups" in found else "groups"
     if study.labels is not None:
-        found = {GROUPS: _coordinate(xr.DataArray(study.labels))} | found
+        found = {groups: _coordinate(xr.DataArray(study.labels))} | found
     known, skipped, seen = {}, {}, dict[tuple[bytes, Design], str]()
     for name, read in reversed(found.items()):  # a sheet's columns come last, and are kept
         if isinstance(read, str):
@@ -87,7 +90,7 @@ def known_coordinates(study: Study) -> tuple[dict[str, Coordinate], dict[str, st
             skipped[name] = f"the same as {first!r}"
         else:
             known[name] = read
-    skipped.pop(GROUPS, None)
+    skipped.pop(groups, None)
     return dict(reversed(known.items())), dict(reversed(skipped.items()))
 
 
@@ -224,7 +227,8 @@ class ComponentLinks(Result):
             for name, why in self.skipped.items():
                 alike.setdefault(why, []).append(name)
             note += f" Not tried: {'; '.join(f'{listing(alike[why])} ({why})' for why in alike)}."
-        yield Table("What the components go with", header, rows if self.known else [], 2, note)
+        rows, title = rows if self.known else [], "What the components go with"
+        yield Table(title, header, rows, 2, note, is_detail=not clear)
 
     def _figures(self, study: Study) -> Iterator[Figure]:
         for name, links in [*self._by_coordinate(study).items()][:_MOST_FIGURES]:
@@ -251,9 +255,9 @@ class ComponentLinks(Result):
     def _methods(self, study: Study) -> Iterator[str]:
         if self.links:
             yield (
-                f"The scores of the first {len(self.scores)} components were regressed on each of "
-                f"{listing(self.known, 20)}, with the family-wise error controlled by up to "
-                f"{_n_resamples(study):,} permutations{study.within_strata} of the smallest "
+                f"The ranked scores of the first {len(self.scores)} components were regressed on "
+                f"each of {listing(self.known, 20)}, with the family-wise error controlled by "
+                f"up to {_n_resamples(study):,} permutations{study.within_strata} of the smallest "
                 "p-value (Westfall and Young 1993)."
             )
 
@@ -274,8 +278,9 @@ def component_links_in_report(study: Study) -> ComponentLinks | None:
             skipped[name] = "too few samples" if own.df else "already allowed for"
             del known[name], variables[name]
     scores = found.scores.to_numpy().T
+    left = rest.projector.residuals(scores / np.abs(scores).max())
     return ComponentLinks(
-        links=_links(study, scores / np.abs(scores).max(), variables, study.strata),
+        links=_links(study, left, variables, study.strata),
         skipped=skipped,
         known=known,
         scores=scores,
@@ -298,7 +303,7 @@ class ClusterLinks(Result):
             return
         n_splits = len(study.results["clusters"].splits)
         repeats = [link for link in self.links if link.share >= _REPEATS]
-        names = listing(dict.fromkeys(link.coordinate for link in repeats))
+        names = " and ".join(dict.fromkeys(repr(link.coordinate) for link in repeats))
         if len(repeats) == n_splits:
             text = f"The clusters just repeat {names}."
         elif repeats:
@@ -349,13 +354,14 @@ def cluster_links_in_report(study: Study) -> ClusterLinks | None:
         inside = np.flatnonzero(np.isin(labels, sum(split.clusters, ())))
         rest, variables = Design.one_group(len(inside)), {}
         for name, own in known.items():
-            if (kept := np.isin(own.rows, inside)).sum() >= MIN_SAMPLES:
+            if (kept := np.isin(own.rows, inside)).sum() >= max(MIN_SAMPLES, len(inside) / 2):
                 part = Coordinate(np.searchsorted(inside, own.rows[kept]), own.values[kept])
                 if 0 < (variable := part.given(rest)).df < variable.rest.dof:
                     variables[name] = variable
         sides = np.isin(labels[inside], split.clusters[0]).astype(np.float64)
         clear = [x for x in _links(study, sides[None], variables, None) if x.pvalue <= study.alpha]
-        # Of two coordinates that fit alike, the one with fewer levels says more.
-        clear.sort(key=lambda x: (-round(x.share, 2), variables[x.coordinate].df))
+        # Of two that fit alike, the one with fewer gaps, or else with fewer levels, says more.
+        ranks = {name: (-len(own.rows), own.df) for name, own in variables.items()}
+        clear.sort(key=lambda x: (-round(x.share, 2), ranks[x.coordinate]))
         links += [link._replace(score=number) for link in clear[:1]]
     return ClusterLinks(links=links, known=known)

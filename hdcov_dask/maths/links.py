@@ -1,8 +1,11 @@
 """Which of several known variables goes with which of several scores of the samples.
 
-Each pair has the share of the score that the variable explains. The p-value of its F test puts
+Each pair has the share of the score that the variable explains. The p-value of an F test puts
 variables of any size on one scale, but is not trusted. Its smallest value over all pairs is found
 anew for each permutation of the scores, and each pair is set against those (Westfall and Young).
+
+The test is of the scores' ranks. Otherwise an outlier that a permutation gives a rare label would
+fit perfectly, and so often that no true link could stand out.
 """
 
 from collections.abc import Sequence
@@ -50,19 +53,25 @@ def find_links(
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats]:
     """Return each variable's (rows) adjusted R^2 and family-wise p-value for k x N scores."""
+    ranks = np.array([*map(_ranks, scores)])
     batches = shuffles(
         np.arange(scores.shape[1]), n_resamples, rng, strata=strata, values_each=scores.size
     )
     least = np.concatenate(
         [
             np.min([own.tail(own.shares(moved).max(axis=0)) for own in variables], axis=0)
-            for moved in (scores[:, orders] for orders in batches)
+            for moved in (ranks[:, orders] for orders in batches)
         ]
     )
     adjusted, pvalues = [], []
     for own in variables:
-        shares = own.shares(scores)
-        adjusted.append(1 - (1 - shares) * own.rest.dof / (own.rest.dof - own.df))
-        lowered = own.tail(np.maximum(shares - 1e-9, 0))  # so that rounding breaks no tie
+        adjusted.append(1 - (1 - own.shares(scores)) * own.rest.dof / (own.rest.dof - own.df))
+        lowered = own.tail(np.maximum(own.shares(ranks) - 1e-9, 0))  # or rounding would break ties
         pvalues.append(np.mean(least <= lowered[:, None], axis=1))
     return np.array(adjusted), np.array(pvalues)
+
+
+def _ranks(values: Floats) -> Floats:
+    """Rank values. Those that are tied share their mean rank."""
+    _, kinds, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.asarray((np.cumsum(counts) - (counts - 1) / 2)[kinds])

@@ -19,6 +19,7 @@ def test_pvalues_are_those_of_the_smallest_f_test_over_all_orders():
     scores[0, 1:] += 2 * age
 
     def plain(scores):
+        scores = stats.rankdata(scores, axis=1)
         by_age = [stats.pearsonr(age, own[1:]).pvalue for own in scores]
         return [by_age, stats.f_oneway(*(scores[:, labels == x] for x in "abc"), axis=1).pvalue]
 
@@ -44,3 +45,14 @@ def test_a_search_of_skewed_scores_and_ragged_variables_holds_its_level(has_cova
         variables.append(variable(rng.normal(size=(len(rows), 1)), rows, rest.select(rows)))
         alarms.append(find_links(scores, variables, None, 39, rng)[1].min() <= 0.05)
     assert stats.binomtest(int(sum(alarms)), len(alarms), 0.05).pvalue > 0.01
+
+
+def test_an_outlier_and_rare_labels_hide_no_link():
+    rng, n = np.random.default_rng(0), 20
+    scores, side = rng.normal(size=(2, n)), np.arange(n) % 2.0
+    scores[0, 5] += 50
+    scores[1] += 3 * side
+    rare = Design.of(np.minimum(np.arange(n), 4)).indicators
+    variables = [variable(own, np.arange(n)) for own in (side[:, None], rare)]
+    _, pvalues = find_links(scores, variables, None, 999, rng)
+    assert (pvalues <= 0.05).tolist() == [[False, True], [False, False]]

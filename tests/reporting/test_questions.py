@@ -125,6 +125,25 @@ def test_a_grid_gets_coordinates_and_a_map_without_another_read(tmp_path):
     assert "The features of component 2" in page
 
 
+def test_a_feature_of_several_variables_is_listed_with_all_its_dimensions():
+    cube = NOISE.to_numpy()[:, :360].reshape(N, 3, 4, 30).copy()
+    cube[1::2, 2, 1, 17] += 9
+    variables = {
+        "u": (("sample", "lev", "lat", "lon"), cube),
+        "v": (("sample", "x"), NOISE.values[:, 360:]),
+    }
+    text = prose(
+        hd.report(
+            xr.Dataset(variables),
+            variable=["u", "v"],
+            groups=[0, 1] * 18,
+            top_features=True,
+            **FAST,
+        )
+    )
+    assert re.search(r"variable lev lat lon (x )?effect t p-value u 2 1 17 [89]\.", text)
+
+
 def test_the_features_of_a_component_are_named():
     data = NOISE * np.r_[1, 1, 30, np.ones(397)]
     data["gene7"] -= data["gene2"] / 2
@@ -158,6 +177,7 @@ def test_each_kind_of_coordinate_is_read_or_skipped_with_its_reason():
         code=codes,
         gappy=SHEET["diet"].where(np.arange(N) > 5),
         empty=np.nan,
+        huge=np.arange(N) * 1e300,
         day=pd.date_range("2020", periods=N).astype(str),
         endless=np.r_[np.inf, np.arange(1.5, N)],
     )
@@ -167,7 +187,7 @@ def test_each_kind_of_coordinate_is_read_or_skipped_with_its_reason():
         "empty": "too few values",
         "endless": "nearly every sample has a label of its own",
     }
-    assert {link["coordinate"] for link in found["links"]} == {"code", "gappy", "day"}
+    assert {link["coordinate"] for link in found["links"]} == {"code", "gappy", "huge", "day"}
     assert found["links"][0]["share"] > 0.95  # as labels: a slope in 1, 3, 2 would explain less
     adjusted = hd.report(DATA, design=SHEET, covariates="batch", **FAST).to_dict()
     assert adjusted["component_links"]["skipped"]["batch"] == "already allowed for"

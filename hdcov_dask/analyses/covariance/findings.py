@@ -164,7 +164,7 @@ def _how_far(test: TestResult, study: Study) -> str:
         return f"The mean variance is {scatter.trace / p:.3g}"
     if test.hypothesis == "sphericity":
         share = percent(1 - 1 / (1 + effect_size(test) ** 2))
-        return f"That makes up {share} of the covariance matrix, in squares"
+        return f"That accounts for {share} of the covariance matrix's sum of squares"
     pairs = float(scatter.squared_trace) - (whole - delta)  # the sum of var_i var_j over i != j
     typical = math.sqrt(delta / max(pairs, delta)) if delta else 0
     return f"The correlation of two features is typically {typical:.2g}, of either sign"

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -111,10 +111,10 @@ class TermTests(Result):
     def _methods(self, study: Study) -> Iterator[str]:
         if (anova := self.anova) is not None:
             yield (
-                f"The terms {listing(anova, 20)} of the linear model {anova.formula!r} were tested "
-                f"on {anova._summary.n_samples:,} samples, each given the others (type II), by up "
-                f"to {anova.n_resamples:,} permutations{study.within_strata} of a studentized sum "
-                "of squares, with and without the strong spikes."
+                f"A linear model, {anova.formula!r}, was fitted to {anova._summary.n_samples:,} "
+                f"samples. The effect of {in_words([*map(repr, anova)])} was tested given the rest "
+                f"(type II), by up to {anova.n_resamples:,} permutations{study.within_strata} of a "
+                "studentized sum of squares, with and without the strong spikes."
             )
 
 
@@ -214,6 +214,8 @@ class _Ranking:
     subject: str
     contrast: str
     table: pd.DataFrame
+    places: Collection[Hashable]
+    """The levels of the table's index that it takes to find a feature."""
     n_significant: int
     fields: Sequence[xr.DataArray]
     bar: float
@@ -224,14 +226,17 @@ class _Ranking:
 
     @property
     def labels(self) -> pd.DataFrame:
-        return self.table.index.to_frame(index=False).map(_spelled)
+        """The index as text. A dimension that only another variable has is left empty."""
+        return self.table.index.to_frame(index=False).dropna(axis=1, how="all").map(_spelled)
 
     def draw(self, field: xr.DataArray, ax: "Axes") -> None:
         plotting.draw_field(ax, field, "", label=self.statistic, bar=self.bar).set_title("")
 
 
 def _spelled(label: object) -> str:
-    return f"{label:.6g}" if isinstance(label, float) else label_text(label)
+    if isinstance(label, float):
+        return "" if math.isnan(label) else f"{label:.0f}" if label.is_integer() else f"{label:.6g}"
+    return label_text(label)
 
 
 @dataclass(frozen=True, repr=False)
@@ -285,7 +290,10 @@ class TopFeatures(Result):
 
     def _tables(self, study: Study) -> Iterator[Table]:
         for own in self.rankings:
-            labels = own.labels.iloc[:, :_MOST_LABELS]
+            labels = own.labels
+            labels = labels[
+                [x for at, x in enumerate(labels) if at < _MOST_LABELS or x in own.places]
+            ]
             numbers = own.table.filter(["estimate", "statistic", "pvalue"])
             titles = {"estimate": "effect", "statistic": own.statistic, "pvalue": "p-value"}
             rows = [
@@ -358,6 +366,7 @@ def _rank(study: Study, name: str | None) -> _Ranking:
         subject="between the groups" if name is None else f"with {name!r}",
         contrast=contrast,
         table=table.head(_N_TOP),
+        places={"variable", *maps.dims},
         n_significant=int((table["pvalue"] <= study.alpha).sum()),
         fields=fields,
         bar=effects.critical_value(term, maxima, study.alpha),
