@@ -2,8 +2,8 @@
 
     python -m benchmarks.designs [--study NAME] [--runs N]
 
-The Gram matrices are exact draws, and p is 1e3 and 1e7 in turn. The studies "covariance-power" and
-"features" take a quarter of the runs. "real" reads the folder that HDCOV_REFERENCE names.
+The Gram matrices are exact draws, and p is 1e3 and 1e7 in turn. The study "covariance-power"
+takes a quarter of the runs. "real" reads the folder that HDCOV_REFERENCE names.
 """
 
 import math
@@ -283,7 +283,7 @@ STUDIES: Studies = {
     ),
     "residuals": (on_residuals, {f"N = {n}": n for n in (12, 48)}),
     "features": (
-        quarter(partial(by_condition, any_feature, CONDITIONS)),
+        partial(by_condition, any_feature, CONDITIONS),
         {
             name: DESIGNS[name]
             for name in ("batch + age, N = 48", "four groups, N = 45", "pairs, N = 20")

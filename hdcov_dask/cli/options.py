@@ -130,8 +130,8 @@ _SECTIONS = {
 # fmt: on
 _SHARED = [option for options in _SECTIONS.values() for option in options]
 _SOURCE_HELP = (
-    "SOURCE is the path or URL of a zarr store, or of a NetCDF, AnnData, .npy or table file. "
-    "Several, or a quoted glob, hold different features of the same samples."
+    "SOURCE is the path or URL of a zarr store or a table, or a NetCDF, PLINK, NIfTI, AnnData or "
+    ".npy file. Several, or a quoted glob, split the features or the samples between them."
 )
 
 

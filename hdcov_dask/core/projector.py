@@ -58,13 +58,14 @@ class Projector:
         return (flat - flat @ self.basis @ self.basis.T).reshape(rows.shape)
 
     def residual_gram(self, gram: Floats) -> Floats:
-        """Return R G R."""
+        """Return R G R, which is symmetric to rounding."""
         basis = self.basis
         along = gram @ basis
         along -= basis @ (basis.T @ along) / 2
-        shift = along * basis.T if basis.shape[1] == 1 else along @ basis.T
-        residual: Floats = gram - (shift + shift.mT)
-        return residual
+        beside = np.broadcast_to(basis, along.shape)
+        # One thin product, and no transposed pass over N x N numbers.
+        shift: Floats = np.concat([along, beside], -1) @ np.concat([beside, along], -1).mT
+        return np.subtract(gram, shift, out=shift)
 
     def over_shares(self, values: Floats, otherwise: Floats | float = 0.0) -> Floats:
         """Divide by the shares. A sample that the model fits exactly has none, and no residual."""

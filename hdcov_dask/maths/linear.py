@@ -4,7 +4,7 @@ R leaves the residuals of the rest, and H projects on what the term adds to them
 moves the rows of the term's basis, and applies R again. "o" is the entrywise product.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -168,21 +168,21 @@ def explained(question: Question, gram: Floats) -> float:
     return float(np.vdot(gram @ basis, basis) - by_chance)
 
 
-def inflation(question: Question, gram: Floats, seed: int) -> float:
-    """Return how far unequally noisy samples swell a feature's F, if it is beyond chance, or 1.
+def inflations(question: Question, gram: Floats, batches: Iterable[Floats]) -> Floats:
+    """Return, for each permuted basis, how far unequally noisy samples can swell a feature's F.
 
     The term's sum of squares has the noise of the samples that weigh most in it, as those of a
-    small group do, and the denominator has that of all.
+    small group do, and the denominator has that of the residuals.
     """
-    levels, shares = noise_levels(question, gram), question.whole.projector.shares
-    if not (pooled := np.average(levels, weights=shares)) > 0:
-        return 1.0
-    batches = question.bases(999, seed, question.basis.size)
-    ratios = (
-        np.concatenate([np.linalg.eigvalsh(b * levels @ b.mT)[:, -1] for b in batches]) / pooled
-    )
-    is_clear = ratios[0] > 1.05 and np.mean(ratios >= ratios[0] - 1e-9) <= 0.05
-    return float(ratios[0]) if is_clear else 1.0
+    levels = np.maximum(noise_levels(question, gram), 0)
+    total, ratios = levels @ question.rest.projector.shares, []
+    for bases in batches:
+        own = np.linalg.eigvalsh(bases * levels @ bases.mT)
+        left = (total - own.sum(axis=1)) / question.whole.dof
+        # Where the noise lies in few samples, neither side may have any.
+        floor = 1e-3 * total / question.whole.dof or 1.0
+        ratios.append(np.maximum(own[:, -1], floor) / np.maximum(left, floor))
+    return np.concatenate(ratios)
 
 
 def unit_residuals(question: Question, values: Floats) -> tuple[Floats, Floats]:

@@ -77,7 +77,11 @@ def _merge_maxima(total: State, states: Sequence[State]) -> None:
 def null_maxima(
     own: Reopened, term: PosedTerm, n_resamples: int, seed: int, progress: bool | None
 ) -> Floats:
-    """Read the data, and return the largest F of each permutation, in ascending order."""
+    """Read the data, and return the largest F of each permutation, in ascending order.
+
+    Each is raised as far as the observed design weighs noisier samples than it does. None is
+    lowered, so the test keeps its level wherever plain permutation is exact.
+    """
     question = term.question
     permuted = _Permuted(question, n_resamples, seed, own.weights)
     reduction = Reduction(
@@ -88,13 +92,14 @@ def null_maxima(
         merge_rest=_merge_maxima,
     )
     (shares,) = own.run(reduction, progress=progress)
-    if (inflation := linear.inflation(question, own.summary.gram, seed)) > 1:
+    ratios = linear.inflations(question, own.summary.gram, permuted.draw())
+    if (inflation := ratios[0]) > 1.05 and np.mean(ratios >= inflation - 1e-9) <= 0.05:
         warn(
             f"The samples that weigh most in {term.name!r} are noisier than the rest, which makes "
             f"each feature's F up to {inflation:.2f} times too large. The family-wise p-values "
             "allow for that, and the statistics do not."
         )
-    return np.sort(inflation * _f(question, shares, 1 - shares))
+    return np.sort(np.maximum(1, inflation / ratios) * _f(question, shares, 1 - shares))
 
 
 def _f(question: Question, explained: Floats, left: Floats) -> Floats:

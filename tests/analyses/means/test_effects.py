@@ -63,11 +63,15 @@ def test_statistics_and_estimates_equal_statsmodels(formula, strata, theirs):
 def test_pvalues_equal_those_of_every_relabelling():
     x, first = X[:9], np.arange(9) < 4
     x = x + 3 * first[:, None] * np.linspace(0, 1, 40)
-    t = [
-        stats.ttest_ind(x[[*one]], np.delete(x, one, axis=0)).statistic
-        for one in itertools.combinations(range(9), 4)
-    ]
-    expected = np.mean(np.abs(t).max(axis=1)[:, None] >= np.abs(t[0]) - 1e-9, axis=0)
+    splits = [np.isin(range(9), one) for one in itertools.combinations(range(9), 4)]
+    f = np.square([stats.ttest_ind(x[one], x[~one]).statistic for one in splits])
+    residual = np.eye(9) - np.equal.outer(first, first) / np.where(first, 4, 5)
+    levels = np.linalg.solve(residual**2, np.sum((residual @ x) ** 2, axis=1))
+    # What each sample's own noise gives a contrast of length 1, and the 7 that are left.
+    own = np.array([np.where(one, 1 / 4, -1 / 5) ** 2 @ levels / (1 / 4 + 1 / 5) for one in splits])
+    swelling = own / (levels.sum() * 8 / 9 - own)
+    maxima = f.max(axis=1) * np.maximum(1, swelling[0] / swelling)
+    expected = np.mean(maxima[:, None] >= f[0] - 1e-9, axis=0)
     assert_allclose(anova(x, "a", design={"a": first}).effects("a")["pvalue"], expected)
     assert len({*expected}) > 10
 
