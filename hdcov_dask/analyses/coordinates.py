@@ -16,11 +16,11 @@ from hdcov_dask.analyses.resampling import generator
 from hdcov_dask.analyses.results import Figure, Result, Study, Table, first_few, in_words, percent
 from hdcov_dask.core.design import MIN_SAMPLES, Design
 from hdcov_dask.core.errors import listing
-from hdcov_dask.core.labels import is_missing
+from hdcov_dask.core.labels import coordinate, is_missing
 from hdcov_dask.core.samples import label_text, narrowed
 from hdcov_dask.core.types import Array, Floats, Ints
 from hdcov_dask.maths.links import Variable, find_links
-from hdcov_dask.readers.formulas import years
+from hdcov_dask.readers.formulas import in_formula, years
 
 _LEAST_COMPONENTS = 5
 _MOST_CODES = 12
@@ -30,6 +30,7 @@ _MOST_NAMED = 5
 _MOST_CROSSED = 12
 _REPEATS = 0.7
 """A split repeats a coordinate with this share. A clean cut through a steady trend has 0.75."""
+_BETWEEN_STRATA = "allowed for by the strata"
 
 
 class Coordinate(NamedTuple):
@@ -72,10 +73,10 @@ def known_coordinates(study: Study) -> tuple[dict[str, Coordinate], dict[str, st
     arrays = {str(name): own for name, own in samples.coords.items() if own.ndim}
     found = {name: _coordinate(own) for name, own in arrays.items()}
     dim = str(samples.dims[0])
-    if dim in arrays and not (_is_dated(arrays[dim]) or dim.lower() in ("time", "year")):
+    if dim in arrays and not (is_dated(arrays[dim]) or dim.lower() in ("time", "year")):
         del found[dim]  # the names, even if they are numbers
     for name, own in arrays.items():
-        if _is_dated(own) and not is_missing(own.to_numpy()).any():
+        if is_dated(own) and not is_missing(own.to_numpy()).any():
             months = own.dt.month.to_numpy()
             if len(np.unique(months)) > 2:  # the middle of one season may straddle two
                 found[f"{name}.month"] = _coordinate(xr.DataArray(months.astype(str)))
@@ -94,7 +95,8 @@ def known_coordinates(study: Study) -> tuple[dict[str, Coordinate], dict[str, st
     return dict(reversed(known.items())), dict(reversed(skipped.items()))
 
 
-def _is_dated(array: xr.DataArray) -> bool:
+def is_dated(array: xr.DataArray) -> bool:
+    """Tell whether a coordinate holds dates, of any calendar."""
     return array.dtype.kind == "M" or hasattr(array.to_numpy()[0], "calendar")
 
 
@@ -156,6 +158,14 @@ def _links(
     return sorted(links, key=lambda link: (link.score, -link.share))
 
 
+def _may_be_chance(link: Link, score: str) -> str:
+    """Say that a fit is close but not significant, as even a perfect one is in a tiny study."""
+    return (
+        f"{link.coordinate!r} explains {percent(link.share)} of {score} {link.score}, but in so "
+        f"few samples that may be chance (p = {link.pvalue:.2g})."
+    )
+
+
 def _plain(links: Sequence[Link], score: str) -> list[dict[str, Any]]:
     return [dict(zip((score, *Link._fields[1:]), link, strict=True)) for link in links]
 
@@ -183,6 +193,15 @@ class ComponentLinks(Result):
             links.setdefault(link.coordinate, []).append(link)
         return links
 
+    def as_terms(self, study: Study) -> list[str]:
+        """Write the coordinates as terms of a formula, those that go with a component first."""
+        samples, terms = study.summary.samples, []
+        for name in dict.fromkeys([*self._by_coordinate(study), *self.known]):
+            if (own := coordinate(name, samples)) is not None:
+                is_code = self.known[name].is_factor and own.dtype.kind in "iuf"
+                terms.append(f"C({in_formula(name)})" if is_code else in_formula(name))
+        return terms
+
     def _findings(self, study: Study) -> Iterator[str]:
         parts: list[str] = []
         for name, links in self._by_coordinate(study).items():
@@ -195,7 +214,17 @@ class ComponentLinks(Result):
                 "lab may be an artefact."
             )
         elif self.links:
-            yield f"No leading component was seen to go with {listing(self.known)}."
+            where = " within the strata" * (study.strata is not None)
+            text = f"No leading component was seen to go with {listing(self.known)}{where}."
+            if (best := min(self.links, key=lambda link: link.pvalue)).share >= _REPEATS:
+                text += f" {_may_be_chance(best, 'component')}"
+            yield text
+        hidden = [name for name, why in self.skipped.items() if why == _BETWEEN_STRATA]
+        if hidden:
+            yield (
+                f"The strata hide any link of a component with {listing(hidden)}. A report without "
+                "strata shows those."
+            )
 
     def _advice(self, study: Study) -> Iterator[str]:
         if not (self.known or study.design.has_covariates):
@@ -270,12 +299,16 @@ def component_links_in_report(study: Study) -> ComponentLinks | None:
     found = leading_components(
         study.summary, rest, min(max(_LEAST_COMPONENTS, n_spikes), MOST_IN_TABLE)
     )
-    rest = rest.adjusted(None if study.strata is None else study.strata.indicators)
+    covariates, rest = (
+        rest,
+        rest.adjusted(None if study.strata is None else study.strata.indicators),
+    )
     known, skipped = known_coordinates(study)
     variables = {name: own.given(rest) for name, own in known.items()}
     for name, own in [*variables.items()]:
         if not 0 < own.df < own.rest.dof:
-            skipped[name] = "too few samples" if own.df else "already allowed for"
+            why = _BETWEEN_STRATA if known[name].given(covariates).df else "already allowed for"
+            skipped[name] = "too few samples" if own.df else why
             del known[name], variables[name]
     scores = found.scores.to_numpy().T
     left = rest.projector.residuals(scores / np.abs(scores).max())
@@ -293,6 +326,8 @@ class ClusterLinks(Result):
     """For each split, the coordinate that tells its sides apart best, if one does beyond chance."""
 
     links: Sequence[Link]
+    doubtful: Sequence[Link]
+    """The best of a split without a link, if it fits closely."""
     known: Mapping[str, Coordinate]
 
     def to_dict(self) -> dict[str, Any]:
@@ -308,11 +343,16 @@ class ClusterLinks(Result):
             text = f"The clusters just repeat {names}."
         elif repeats:
             text = f"The clusters partly repeat {names}: in {len(repeats)} of {n_splits} splits."
+        elif self.doubtful:
+            likely = dict.fromkeys(repr(link.coordinate) for link in self.doubtful)
+            text = f"The clusters may repeat {' and '.join(likely)}."
         else:
             text = f"The clusters repeat none of {listing(self.known)}."
         for link in self.links[:_MOST_NAMED]:
             text += f" {link.coordinate!r} explains {percent(link.share)} of split {link.score}."
-        if len(repeats) < n_splits:
+        for link in self.doubtful[:_MOST_NAMED]:
+            text += f" {_may_be_chance(link, 'split')}"
+        if len(repeats) + len(self.doubtful) < n_splits:
             text += " The rest may be new, or a batch that was not recorded."
         yield text
 
@@ -349,7 +389,8 @@ def cluster_links_in_report(study: Study) -> ClusterLinks | None:
     """Set the sides of each split against the coordinates of its samples."""
     if (clusters := study.results["clusters"]) is None or not clusters.splits:
         return None
-    labels, (known, _), links = clusters.labels.to_numpy(), known_coordinates(study), []
+    labels, (known, _) = clusters.labels.to_numpy(), known_coordinates(study)
+    links, doubtful = [], []
     for number, split in enumerate(clusters.splits, start=1):
         inside = np.flatnonzero(np.isin(labels, sum(split.clusters, ())))
         rest, variables = Design.one_group(len(inside)), {}
@@ -359,9 +400,12 @@ def cluster_links_in_report(study: Study) -> ClusterLinks | None:
                 if 0 < (variable := part.given(rest)).df < variable.rest.dof:
                     variables[name] = variable
         sides = np.isin(labels[inside], split.clusters[0]).astype(np.float64)
-        clear = [x for x in _links(study, sides[None], variables, None) if x.pvalue <= study.alpha]
+        found = [x._replace(score=number) for x in _links(study, sides[None], variables, None)]
         # Of two that fit alike, the one with fewer gaps, or else with fewer levels, says more.
         ranks = {name: (-len(own.rows), own.df) for name, own in variables.items()}
-        clear.sort(key=lambda x: (-round(x.share, 2), ranks[x.coordinate]))
-        links += [link._replace(score=number) for link in clear[:1]]
-    return ClusterLinks(links=links, known=known)
+        found.sort(key=lambda x: (-round(x.share, 2), ranks[x.coordinate]))
+        if clear := [link for link in found if link.pvalue <= study.alpha]:
+            links.append(clear[0])
+        else:
+            doubtful += [link for link in found[:1] if link.share >= _REPEATS]
+    return ClusterLinks(links=links, doubtful=doubtful, known=known)

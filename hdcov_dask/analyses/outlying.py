@@ -1,6 +1,5 @@
 """Samples that stand apart from the rest, each with its reason."""
 
-import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -19,6 +18,7 @@ from hdcov_dask.core.options import Data, SampleDim, Sheet
 from hdcov_dask.core.samples import as_option, label_text
 from hdcov_dask.maths.gram import residual_squares
 from hdcov_dask.maths.outlying import find_outliers
+from hdcov_dask.readers.formulas import dropping_flags
 from hdcov_dask.summary import Summary
 
 _LEAST_ALPHA = 1e-4  # the draws grow as 1 / alpha
@@ -140,8 +140,7 @@ class OutlierResult(Result):
         # Averages and the rows of a bare Gram matrix are no samples that a reader could drop.
         can_be_read = summary._averaging is None and bool(summary._options)
         if can_be_read and len(names) <= _MOST_IN_TABLE and len({*self._names}) == len(self._names):
-            flags = " ".join(f"--drop-samples={shlex.quote(str(name))}" for name in names)
-            how = f"read the data with drop_samples={names} ({flags})"
+            how = f"read the data with drop_samples={names} ({dropping_flags(names)})"
         yield f"See whether the findings stand without the outliers: {how}."
 
     def _figures(self, study: Study) -> Iterator[Figure]:

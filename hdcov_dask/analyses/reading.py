@@ -35,8 +35,11 @@ class Reading(Result):
             sizes = zip(design.names, design.sizes, strict=True)
             groups = first_few([f"{name} ({size:,})" for name, size in sizes], ", ", 12)
             yield f"{design.n_groups} groups: {groups}."
-        if study.strata is not None:
-            yield f"{study.strata.n_groups:,} strata. Terms and groups are compared within them."
+        if (strata := study.strata) is not None:
+            text = f"{strata.n_groups:,} strata. Terms and groups are compared within them."
+            if design.without_groups().projector.added_by(strata.indicators).size:
+                text += " The components and clusters still show how the strata differ."
+            yield text
         if design.has_covariates:
             yield (
                 f"Every analysis is of the residuals from {design.formula}. They have "

@@ -86,7 +86,8 @@ class Study:
     summary, design
         The data, and the samples' groups and covariates.
     within
-        The same design, in which groups too small for the covariance tests are covariates.
+        The same design, in which the strata, and groups too small for the covariance tests, are
+        covariates.
     has_groups
         Whether groups were given, be it only one.
     model, strata
@@ -141,8 +142,14 @@ class Study:
 
     @property
     def within_groups(self) -> str:
-        """The words that say that each group has a mean of its own, if it has."""
-        return " within groups" * (self.within.dof < self.design.without_groups().dof)
+        """The words that say that each group or stratum has a mean of its own, if it has."""
+        added_by = self.within.projector.added_by
+        kinds = [
+            kind
+            for kind, own in {"groups": self.design, "strata": self.strata}.items()
+            if own is not None and own.n_groups > 1 and not added_by(own.indicators).size
+        ]
+        return f" within {in_words(kinds)}" if kinds else ""
 
     def require_data(self) -> None:
         """Refuse a second pass from a summary that was loaded, added or made of a Gram matrix."""

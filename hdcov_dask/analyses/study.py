@@ -19,7 +19,7 @@ from hdcov_dask.core.labels import coordinate, is_missing
 from hdcov_dask.core.options import Data, Groups, ReadOptions, names_in
 from hdcov_dask.core.samples import label_text, take_samples
 from hdcov_dask.engine.summarize import summarize_matrix
-from hdcov_dask.readers.formulas import terms_of, with_covariates
+from hdcov_dask.readers.formulas import in_formula, terms_of, with_covariates
 from hdcov_dask.readers.labels import partition
 from hdcov_dask.summary import Summary, is_saved_summary, judged_by
 from hdcov_dask.summary.audit import Audit
@@ -47,8 +47,10 @@ def read_study(
     design = Design.one_group(samples.size) if groups is None else partition(groups, samples)
     design = with_covariates(design, covariates, samples)
     model = None if formula is None else _model(formula, samples)
-    within = _within(design, groups if isinstance(groups, str) else "group")
-    methods, wanted = chosen_methods(methods, within.formula), _wanted(top_features, groups, model)
+    within = _within(design, _factor(groups, "group", samples))
+    if blocks is not None:
+        within = _within_strata(within, blocks, _factor(strata, "strata", samples))
+    methods, wanted = chosen_methods(methods, within.formula), _wanted(top_features, design, model)
 
     # Batches that the formula names explain why neighbours are alike, so that doubt must wait.
     with warnings.catch_warnings():
@@ -110,14 +112,33 @@ def _model(formula: str, samples: xr.DataArray) -> Model:
     return Model(formula, terms, rows)
 
 
-def _within(design: Design, name: str) -> Design:
+def _factor(given: Groups, default: str, samples: xr.DataArray) -> str:
+    """Write groups or strata as a term of a formula."""
+    is_name = isinstance(given, str) and coordinate(given, samples) is not None
+    return f"C({in_formula(str(given) if is_name else default)})"
+
+
+def _within(design: Design, factor: str) -> Design:
     """Give each group its own mean. If one is too small to be a group, they are covariates."""
     if design.sizes.min() >= MIN_SAMPLES:
         return design
-    factor = f"C({name})" if name.isidentifier() else f"C(`{name}`)"
     formula = " + ".join(filter(None, [factor, design.formula]))
     within = design.without_groups().adjusted(design.indicators, formula)
     return within if within.projector.u_dof else design.without_groups()
+
+
+def _within_strata(design: Design, strata: Design, factor: str) -> Design:
+    """Give each stratum its own mean, or what a pair shares would pass for correlated features."""
+    if not design.projector.added_by(strata.indicators).size:
+        return design
+    within = design.adjusted(strata.indicators, " + ".join(filter(None, [design.formula, factor])))
+    if within.projector.u_dof:
+        return within
+    warn(
+        "There are too few samples to allow for the strata in the effective dimension and the "
+        "structure tests. What the samples of a stratum share counts there as correlated features."
+    )
+    return design
 
 
 def _everything(design: Design, model: Model | None, strata: Design | None) -> Design:
@@ -131,14 +152,15 @@ def _everything(design: Design, model: Model | None, strata: Design | None) -> D
 
 
 def _wanted(
-    top_features: bool | str | Sequence[str], groups: Groups, model: Model | None
+    top_features: bool | str | Sequence[str], design: Design, model: Model | None
 ) -> tuple[str | None, ...] | None:
     """Return `Study.top_features`."""
     names = [] if model is None else [term.name for term in model.terms]
     if top_features is False:
         return None
     if top_features is True:
-        return (*names[:1],) if groups is None else (None,)
+        can_compare = (design.sizes >= MIN_SAMPLES).sum() > 1
+        return (None,) if can_compare or (design.n_groups > 1 and not names) else (*names[:1],)
     asked = [top_features] if isinstance(top_features, str) else top_features
     if not (isinstance(asked, list | tuple) and names):
         raise InputError(

@@ -51,7 +51,7 @@ _OPTIONS_OF = {
     metavar="NAME",
     multiple=True,
     help=f"The covariance tests' method: {', '.join(_METHODS)}, or all. By default ecdm, "
-    "and with --covariates u_statistic. Repeatable.",
+    "and with --covariates or --strata u_statistic. Repeatable.",
 )
 @options.level
 @options.resamples

@@ -117,10 +117,12 @@ class Inputs:
     ) -> dict[str, Any]:
         """Check the outputs, and return the keywords by which a saved summary finds its data."""
         self.check_outputs(out, maps, overwrite=overwrite)
-        if bool(data) != bool(self.saved and maps):
+        if self.saved and maps and not data:
             raise hd.InputError(
-                f"{flag} from a saved summary needs --data, and nothing else takes it."
+                f"{flag} from a saved summary needs --data: give the SOURCE that was summarized."
             )
+        if data and not (self.saved and maps):
+            raise hd.InputError(f"Only {flag} from a saved summary needs --data: leave it out.")
         original = replace(self, paths=data)
         original.check_outputs(out, maps, overwrite=overwrite)
         given = {name: value for name, value in self.options.items() if name in _NOT_RECORDED}

@@ -6,8 +6,9 @@ as data, and are never written into a formula.
 
 import difflib
 import re
+import shlex
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import date
 from typing import Any, NamedTuple
@@ -26,6 +27,7 @@ from hdcov_dask.readers.tables.names import is_number_like
 
 _MOST_CODES = 12
 """Up to this many different whole numbers may well stand for batches."""
+_MOST_DROPPED = 30
 
 
 class ModelTerm(NamedTuple):
@@ -51,6 +53,11 @@ def years(dates: Any) -> Floats:
 
 
 _FUNCTIONS = {"harmonics": harmonics, "years": years}
+
+
+def in_formula(name: str) -> str:
+    """Write a coordinate's name as a formula takes it."""
+    return name if all(map(str.isidentifier, name.split("."))) else f"`{name}`"
 
 
 def terms_of(formula: str, samples: xr.DataArray) -> list[ModelTerm]:
@@ -128,6 +135,11 @@ def require_residuals(design: Design, subject: str) -> None:
         )
 
 
+def dropping_flags(names: Iterable[object]) -> str:
+    """Write the flags that leave these samples out, to be pasted into a shell."""
+    return " ".join(f"--drop-samples={shlex.quote(str(name))}" for name in names)
+
+
 def _quoted(match: re.Match[str]) -> str:
     return f"`{match[1]}`" if match[1] else match[0]
 
@@ -177,11 +189,13 @@ def _variables(formula: str, samples: xr.DataArray) -> dict[str, Any]:
     gaps = {name: gap for name, own in found.items() if (gap := is_missing(own.to_numpy())).any()}
     if gaps:
         lacking = samples.to_numpy()[np.any([*gaps.values()], axis=0)]
-        which = [*map(as_option, lacking)] if len(lacking) <= 30 else "..."
+        names, which, flags = [*map(as_option, lacking)], "...", "--drop-samples for each"
+        if len(names) <= _MOST_DROPPED:
+            which, flags = str(names), dropping_flags(names)
         faults = (f"{name!r} is missing for sample {_named(samples, gaps[name])}" for name in gaps)
         raise InputError(
             f"{', and '.join(faults)}: fill that in, or leave these out with "
-            f"hd.summarize(data, drop_samples={which}) (--drop-samples) or summary.select."
+            f"hd.summarize(data, drop_samples={which}) ({flags}) or summary.select."
         )
     return {
         name: _as_variable(own, is_category=not (name in samples.coords or name.endswith(".year")))
@@ -219,11 +233,13 @@ def _named(samples: xr.DataArray, chosen: Array) -> str:
 
 def _unknown(name: str, formula: str, samples: xr.DataArray) -> InputError:
     known = [*map(str, samples.coords)]
-    hint = "Give a sample sheet as design (--design)."
+    hint = "Choose one, or give a sample sheet that has it as design (--design)."
     with suppress(IndexError):
         lowered = {title.lower(): title for title in known}
         close = lowered[difflib.get_close_matches(name.lower(), lowered, 1, 0.7)[0]]
-        hint = f"Did you mean {close if close.isidentifier() else f'`{close}`'}?"
+        hint = f"Did you mean {in_formula(close)}?"
+    if name in names_in(formula.rpartition("~")[0]):
+        hint = "The data is the left side of the formula: give only what follows the ~."
     if bare := [t for t in known if name in t and t in formula and f"`{t}`" not in formula]:
         hint = f"Put a title with spaces or signs between backticks: `{bare[0]}`."
     return InputError(
@@ -234,7 +250,7 @@ def _unknown(name: str, formula: str, samples: xr.DataArray) -> InputError:
 
 def _doubt_kind(name: str, values: Any) -> None:
     """Warn of labels that were taken as a number, and of numbers that were taken as labels."""
-    written = name if name.isidentifier() else f"`{name}`"
+    written = in_formula(name)
     if isinstance(values, pd.Categorical):
         if doubt := _doubt_of_levels([*values.categories], written):
             warn(

@@ -88,7 +88,7 @@ class Report:
     covariance_tests
         The tests of identity, sphericity and a diagonal covariance.
     effective_dimension
-        The estimate within groups, with its interval, or None.
+        The estimate within groups and strata, with its interval, or None.
     mean_tests
         For each pair of groups, the ``result`` and its ``adjusted_pvalue``.
     anova, covariance_comparison
@@ -291,7 +291,8 @@ def report(
         The terms to test, as in `anova`. Samples with a gap in them are left out of those tests,
         and of the comparison of the groups, with a warning.
     strata
-        Pairs or blocks, as in `anova`. Terms and groups are compared within them.
+        Pairs or blocks, as in `anova`. Terms and groups are compared within them, and the
+        effective dimension and the structure tests allow for them.
     top_features
         Whether to read the data again, for the features of the first components and those that
         differ between the groups, or else with the first term. Or the names of the terms to rank

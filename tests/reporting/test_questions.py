@@ -222,6 +222,64 @@ def test_strata_reach_every_comparison():
         assert hd.report(paired, design=sheet, **FAST).warnings
 
 
+def test_what_a_pair_shares_is_not_taken_for_correlated_features():
+    sheet = SHEET.assign(pair=np.arange(N) // 2, site=np.arange(N) // 12)
+    paired = NOISE + 3 * np.random.default_rng(1).normal(size=(18, 400)).repeat(2, axis=0)
+    report = hd.report(paired, design=sheet, groups="diet", strata="pair", **FAST)
+    given = {"design": sheet, "groups": "diet", "covariates": "C(pair)"}
+    tests = hd.identity_test, hd.sphericity_test, hd.diagonal_test
+    for found, test in zip(report.covariance_tests, tests, strict=True):
+        assert found.statistic == pytest.approx(test(NOISE, **given).statistic)
+    assert report.effective_dimension.interval[1] == 400
+    assert "vary within groups and strata" in prose(report)
+    assert "The strata hide any link of a component with 'pair', 'site'." in prose(report)
+    with pytest.warns(hd.AssumptionWarning, match="too few samples to allow for the strata"):
+        hd.report(NOISE[:4], strata=[0, 0, 1, 2], **FAST)
+
+
+def test_six_samples_are_not_said_to_show_nothing():
+    data = NOISE[:6] + 3 * np.outer([0, 1] * 3, NOISE.iloc[-1])
+    given = {"design": SHEET[["diet"]], "groups": "diet", "formula": "diet", "top_features": True}
+    with pytest.warns(hd.AssumptionWarning, match="too few distinct permutations"):
+        report = hd.report(data, **given, rng=0)
+    text = prose(report)
+    assert re.search(r"'diet' explains an estimated \d\d% of the variance \(p = 0.1\)", text)
+    assert "No effect was found" not in text
+    assert "of component 1, but in so few samples that may be chance" in text
+    assert "The clusters may repeat 'diet'. 'diet' explains 100% of split 1, but" in text
+    assert "may be new" not in text
+    assert "see their term" in report.left_out["mean test"]
+    assert [*report.top_features] == ["diet"]
+
+
+@pytest.mark.filterwarnings("ignore:Neighbouring")
+def test_the_formula_that_is_advised_has_what_goes_with_the_components():
+    time = pd.date_range("1990", periods=N, freq="MS")
+    sheet = {"age": SHEET["age"].values, "run no": SHEET["batch"].map(ord).values}
+    season = 2 * np.outer(np.sin(time.month * np.pi / 6), NOISE.iloc[0])
+    field = xr.DataArray(DATA.to_numpy() + season, {"time": time}, ("time", "x"))
+    formula = re.search("as in '(.*?)'", prose(hd.report(field, design=sheet, **FAST)))[1]
+    assert formula == "C(time.month) + C(`run no`)"
+    assert [*hd.anova(field, formula, design=sheet, **FAST).table["df"]] == [11, 2]
+
+
+def test_only_the_slope_of_a_date_is_said_to_be_yearly():
+    sheet = SHEET.assign(day=pd.date_range("2020", periods=N))
+    asked = {"formula": "age + day", "top_features": ["age", "day"]}
+    text = prose(hd.report(NOISE, design=sheet, **asked, **FAST))
+    assert re.findall(r"The effect is (.*?)\.", text) == [
+        "the change for one unit of age",
+        "the change in a year",
+    ]
+
+
+def test_the_flags_that_a_gap_advises_can_be_pasted(files):
+    SHEET.assign(age=SHEET["age"].where(np.arange(N) > 1)).to_csv("sheet.csv")
+    command = "anova", *files, "--formula=age"
+    flags = shlex.split(re.search(r"\((--drop-samples.*?)\)", refusal(*command))[1])
+    assert run_json(*command, *flags)["n_samples"] == N - 2
+
+
 def test_gaps_in_the_sheet_cost_only_their_samples():
     sheet = SHEET.assign(age=SHEET["age"].where(np.arange(N) > 1))
     with pytest.warns(hd.AssumptionWarning, match="'age', for 'S 0', 'S 1'.*other 34"):
@@ -289,6 +347,7 @@ def test_the_command_takes_the_design_and_a_summary_lacks_only_the_features(file
     ("options", "message"),
     [
         ({"formula": "deit"}, "Did you mean diet"),
+        ({"formula": "expression ~ diet"}, "only what follows the ~"),
         ({"formula": "diet", "top_features": "age"}, "no term 'age'"),
         ({"groups": "diet", "top_features": 5}, "True, or names terms"),
         ({"strata": "pair"}, "strata='pair'"),

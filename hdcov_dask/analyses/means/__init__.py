@@ -340,7 +340,7 @@ def _permutation_test(
     summary, design = compared.summary, compared.design
     if design.n_groups > 2 or design.has_covariates or compared.strata is not None:
         term = pose_groups(design, compared.strata)
-        found, estimates = permute_term(summary, term, n_spikes, n_resamples, seed_of(rng))
+        found, estimates, _ = permute_term(summary, term, n_spikes, n_resamples, seed_of(rng))
         if design.n_groups == 2:
             distance = estimates["sum_of_squares"] * float(np.sum(term.estimator**2))
             estimates = {"squared_distance": distance, **estimates}

@@ -118,16 +118,17 @@ def permute_terms(
 ) -> AnovaResult:
     """Test terms that have been set against each other."""
     blocks = posed[0].question.strata
-    tests = {
-        term.name: TermResult(
+    tests = {}
+    for term in posed:
+        found, estimates, least = permute_term(summary, term, None, n_resamples, seed)
+        tests[term.name] = TermResult(
             term=term.name,
             df=term.question.df,
             n_samples=summary.n_samples,
             n_features=summary.n_features,
-            **permutation_fields(*permute_term(summary, term, None, n_resamples, seed)),
+            _floor=least,
+            **permutation_fields(found, estimates),
         )
-        for term in posed
-    }
     return AnovaResult(
         formula=formula,
         tests=tests,

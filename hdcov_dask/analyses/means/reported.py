@@ -14,6 +14,7 @@ import xarray as xr
 
 from hdcov_dask.analyses import plotting
 from hdcov_dask.analyses.collect import check_noise_is_left
+from hdcov_dask.analyses.coordinates import is_dated
 from hdcov_dask.analyses.means import Comparison, effects, permute_pairs, pose_groups
 from hdcov_dask.analyses.means.anova import AnovaResult, permute_terms
 from hdcov_dask.analyses.means.results import PairwiseTests
@@ -30,6 +31,7 @@ from hdcov_dask.analyses.results import (
 )
 from hdcov_dask.core.design import MIN_SAMPLES, Design
 from hdcov_dask.core.errors import InputError, listing
+from hdcov_dask.core.labels import coordinate
 from hdcov_dask.core.samples import label_text
 from hdcov_dask.core.types import Ints
 from hdcov_dask.engine.second_pass import reopen
@@ -68,10 +70,16 @@ class TermTests(Result):
             return
         tests = sorted(self.anova.tests.values(), key=lambda test: -test.estimates["share"])
         clear: list[str] = []
-        others = []
+        others, floored = [], []
         for test in tests:
             share, evidence = test.estimates["share"], p_equals(test.log10_pvalue)
-            if test.pvalue > study.alpha:
+            if test._floor > study.alpha:
+                floored.append(
+                    f"{test.term!r} explains an estimated {percent(share)} of the variance "
+                    f"({evidence}). So few samples, or permutations, cannot show any effect to be "
+                    "significant."
+                )
+            elif test.pvalue > study.alpha:
                 others.append(f"{test.term!r} ({evidence})")
             else:
                 size = percent(share) if share >= 0.001 else "under 0.1%"
@@ -79,13 +87,13 @@ class TermTests(Result):
                 clear.append(f"{test.term!r} {size} ({evidence})")
         if clear:
             yield f"{in_words(clear)}."
+        yield from floored
         if others:
             yield f"No effect was found of {in_words(others)}. A small one may have gone unseen."
 
     def _advice(self, study: Study) -> Iterator[str]:
         if study.model is None and (links := study.results["component_links"]) and links.known:
-            known = [name for name in links.known if name in study.summary.samples.coords]
-            example = " + ".join(name if name.isidentifier() else f"`{name}`" for name in known[:2])
+            example = " + ".join(links.as_terms(study)[:2])
             yield (
                 "For each variable's own share of the variance and its p-value, name them in "
                 "formula= (--formula)" + f", as in {example!r}" * bool(example) + "."
@@ -155,6 +163,7 @@ def comparison_of(study: Study) -> Comparison:
     model, design = study.model, study.design
     rows = np.arange(design.n_samples) if model is None else model.rows
     design = design.select(rows)
+    own: set[str] = set()
     if model is not None:
         groups = design.without_covariates().projector
         own = {f for t in model.terms if not groups.added_by(t.columns).size for f in t.factors}
@@ -163,11 +172,13 @@ def comparison_of(study: Study) -> Comparison:
             design = design.adjusted(term.columns, " + ".join(dict.fromkeys(names)))
     is_large = design.sizes >= MIN_SAMPLES
     if is_large.sum() < 2:
+        remedy = "Merge groups, or name them in formula= (--formula), which takes smaller ones."
+        if own:
+            remedy = "The formula takes smaller ones: see their term under question 2."
         raise InputError(
             f"All samples are in one group, {listing(design.names)}: check the labels."
             if design.n_groups == 1
-            else f"This takes two groups of at least {MIN_SAMPLES} samples. Merge groups, or name "
-            "them in formula= (--formula), which takes smaller ones."
+            else f"This takes two groups of at least {MIN_SAMPLES} samples. {remedy}"
         )
     if not is_large.all():
         small = np.array(design.names, object)[~is_large]
@@ -346,7 +357,9 @@ def _rank(study: Study, name: str | None) -> _Ranking:
     else:
         assert study.model is not None
         summary, term = _of_rows(study.summary, study.model.rows), _pose_term(study, name)
-        contrast = f"the change for one unit of {name}, which for dates is a year"
+        known = coordinate(name, summary.samples)
+        is_trend = known is not None and is_dated(known)
+        contrast = "the change in a year" if is_trend else f"the change for one unit of {name}"
         if level := re.fullmatch(r"[^:]*\[T\.(.*)\]", term.coefficients[0]):
             contrast = f"the mean of {level[1]!r} less that of the other level"
         elif ":" in name:

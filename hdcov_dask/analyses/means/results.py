@@ -110,6 +110,8 @@ class TermResult(_MeansResult):
     hypothesis: str = "no_effect"
     term: str
     df: int
+    _floor: float = 0
+    """The least p-value that its permutations can give."""
 
     def to_dict(self) -> dict[str, Any]:
         """Return the attributes but the null distribution, as plain values that JSON can hold."""

@@ -109,8 +109,8 @@ def _why_untestable(term: ModelTerm, others: Sequence[ModelTerm], strata: Design
 
 def permute_term(
     summary: Summary, term: PosedTerm, n_spikes: int | None, n_resamples: int, seed: int
-) -> tuple[Permutations, dict[str, float]]:
-    """Permute a term, and estimate its sum of squares and its share of all of them."""
+) -> tuple[Permutations, dict[str, float], float]:
+    """Return a term's permutations, its sum of squares and share, and its least p-value."""
     question = term.question
     spikes = spikes_of(summary, question.rest)
     if n_spikes is None:
@@ -128,7 +128,8 @@ def permute_term(
             f"can be below {least:.2g}, however large the effect. {remedy}"
         )
     explained = linear.explained(question, summary.gram)
-    return best_view(null), {"sum_of_squares": explained, "share": explained / summary.gram.trace()}
+    estimates = {"sum_of_squares": explained, "share": explained / summary.gram.trace()}
+    return best_view(null), estimates, least
 
 
 def permutation_fields(found: Permutations, estimates: dict[str, float]) -> dict[str, Any]:
