@@ -185,7 +185,7 @@ def advice(message, case):
     """Return the keyword and the flags that a message gives."""
     name = re.match(r"\w+", case.remedy)[0]
     if case.value is not None:
-        assert re.search(rf"\b{name}\b.*\(--{name.replace('_', '-')}\)", message)
+        assert re.search(rf"\b{name}\b.*\(--{name.replace('_', '-')}[=)]", message)
         return {name: case.value}, as_flags({name: case.value})
     spelled = re.search(rf"\b(?={re.escape(case.remedy)}){name}=({_VALUE}){_FLAGS}", message)
     keyword = {name: ast.literal_eval(spelled[1])}
