@@ -10,8 +10,8 @@ INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/pyth
 # 1.6 GB of noise, read within 200 MB. A spike and four batches hide a small shift between two groups.
 demo: $(VENV)/base.done
 	@folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && set -x && \
-	$(BIN)/python -c "import hdcov_dask as hd; hd.simulate('$$folder/demo.zarr', 100, 4_000_000, \
-		spikes=[2e5], n_groups=2, shift=400, n_batches=4, batch_shift=2e5)" && \
+	$(BIN)/hdcov simulate "$$folder/demo.zarr" --samples 100 --features 4e6 --spike 2e5 \
+		--groups 2 --shift 400 --batches 4 --batch-shift 2e5 && \
 	$(BIN)/hdcov report "$$folder/demo.zarr" --groups group --formula 'group + batch' \
 		--memory-limit 200MB
 

@@ -129,6 +129,20 @@ def _count(text: str | int) -> int:
     "--shift", type=float, default=0.0, help="The squared distance between any two groups' means."
 )
 @click.option(
+    "--batches",
+    "n_batches",
+    type=_count,
+    metavar="N",
+    default=1,
+    help="Label this many batches of successive samples, in the coordinate 'batch'.",
+)
+@click.option(
+    "--batch-shift",
+    type=float,
+    default=0.0,
+    help="The squared distance between any two batches' means.",
+)
+@click.option(
     "--dtype",
     type=click.Choice(["float32", "float64", "int8"]),
     default="float32",

@@ -8,6 +8,7 @@ from scipy import stats
 from hdcov_dask.core.errors import InputError
 from hdcov_dask.tools import simulate as module
 from hdcov_dask.tools.simulate import simulated, write_simulation
+from tests.commands import run
 
 
 @pytest.mark.parametrize(
@@ -63,6 +64,13 @@ def test_batches_without_a_shift_only_label_the_samples():
     model = {"spikes": [30], "n_groups": 2, "shift": 6}
     labelled = simulated(12, 50, n_batches=3, **model)
     xr.testing.assert_identical(labelled.drop_vars("batch"), simulated(12, 50, **model))
+
+
+def test_the_command_plants_batches(tmp_path):
+    store = tmp_path / "x.zarr"
+    run("simulate", store, "--samples=12", "--features=50", "--batches=3", "--batch-shift=20")
+    expected = simulated(12, 50, n_batches=3, batch_shift=20)
+    xr.testing.assert_equal(xr.open_zarr(store)["data"], expected)
 
 
 def test_the_seed_alone_decides_the_values():
