@@ -5,6 +5,7 @@ print that, where "..." stands for any text.
 """
 
 import doctest
+import inspect
 import re
 import shlex
 import shutil
@@ -93,3 +94,40 @@ def test_links_lead_to_files_and_headings(page):
 def test_the_reference_lists_every_public_name():
     listed = re.findall(r"^   (\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
     assert sorted(listed) == sorted(hd.__all__)
+
+
+FUNCTIONS = [name for name in hd.__all__ if inspect.isfunction(getattr(hd, name))]
+NOT_STATISTICS = {
+    "convert",
+    "inspect",
+    "is_summary",
+    "load_summary",
+    "report",
+    "simulate",
+    "summarize",
+}
+
+
+def sections(function):
+    """Return the text of each NumPy-style section of a docstring, by its title."""
+    _, *parts = re.split(r"^(\w[\w ]*)\n-{3,}\n", inspect.getdoc(function), flags=re.M)
+    return dict(zip(parts[::2], parts[1::2], strict=True))
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_public_function_is_fully_documented(name):
+    """pytest runs the examples as doctests, so here it is enough that none is skipped."""
+    function = getattr(hd, name)
+    found, signature = sections(function), inspect.signature(function)
+    needed = {"Parameters", "Examples"}
+    needed |= set() if signature.return_annotation in (None, "None") else {"Returns"}
+    needed |= set() if name in NOT_STATISTICS else {"References"}
+    assert needed - found.keys() == set()
+
+    entries = re.findall(r"^[\w*][^:\n]*", found["Parameters"], re.M)
+    assert sorted(re.findall(r"\w+", " ".join(entries))) == sorted(signature.parameters)
+
+    steps = doctest.DocTestParser().get_examples(found["Examples"])
+    assert any(f"{name}(" in step.source for step in steps)
+    assert any(step.want for step in steps)
+    assert not any(step.options.get(doctest.SKIP) for step in steps)
