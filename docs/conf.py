@@ -24,7 +24,7 @@ CONTENTS = {
     "Reference": [
         "docs/api", "docs/cli", "docs/inputs", "docs/files", "docs/tables", "docs/formats",
     ],
-    "Evidence": ["docs/methods", "docs/validation", "docs/performance"],
+    "Evidence": ["docs/methods", "docs/validation", "docs/papers", "docs/performance"],
     "Deployment": [
         "deploy/README", "deploy/slurm/README", "deploy/kubernetes/README", "deploy/docker/README",
     ],

@@ -242,7 +242,29 @@ class Summary:
 
 
 def load_summary(path: StrPath) -> Summary:
-    """Open a summary that `Summary.save` wrote, with this or any earlier version."""
+    """Open a summary that `Summary.save` wrote, with this or any earlier version.
+
+    Parameters
+    ----------
+    path
+        The local folder.
+
+    Returns
+    -------
+    Summary
+        It serves every analysis. What has a value for each feature needs the data too.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import hdcov_dask as hd
+    >>> import numpy as np
+    >>> summary = hd.summarize(np.random.default_rng(0).normal(size=(10, 500)))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     summary.save(f"{folder}/summary.zarr")
+    ...     hd.load_summary(f"{folder}/summary.zarr")
+    <Summary of 10 samples x 500 features>
+    """
     return Summary(**stored.read(path))
 
 

@@ -29,7 +29,24 @@ _OWN_NAMES = ("gram", "origin_products", "sample", "other_sample")
 
 
 def is_summary(path: StrPath) -> bool:
-    """Tell whether a local path holds a summary."""
+    """Tell whether a local path holds a summary.
+
+    Parameters
+    ----------
+    path
+        Any path, which need not exist.
+
+    Returns
+    -------
+    bool
+        Whether `Summary.save` or ``hdcov summarize`` wrote it.
+
+    Examples
+    --------
+    >>> import hdcov_dask as hd
+    >>> hd.is_summary("no such folder")
+    False
+    """
     folder = Path(path).expanduser()
     try:
         return is_zarr(folder) and zarr.open(folder, mode="r").attrs.get("format") == FORMAT
