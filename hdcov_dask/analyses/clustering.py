@@ -303,6 +303,10 @@ def cluster(
     Gaussian one, such as a steady trend, is cut in two once the samples are many. The parts of a
     split that is declined are not tested, however clear a cluster within them may be.
 
+    References
+    ----------
+    The method is this package's own: see "Clusters" on the manual's page of methods.
+
     Examples
     --------
     >>> import hdcov_dask as hd

@@ -204,6 +204,10 @@ def outliers(
     samples are far noisier than the rest, and they are flagged. Where the covariates leave two
     samples one residual, as they do a pair, both are flagged.
 
+    References
+    ----------
+    The method is this package's own: see "Outliers" on the manual's page of methods.
+
     Examples
     --------
     >>> import hdcov_dask as hd

@@ -177,6 +177,11 @@ def association_test(
         1 for any wide data, and ``"delta"`` the sum of the squared covariances between the sets.
         ``n_features`` counts both.
 
+    References
+    ----------
+    The test is this package's own, built on the RV coefficient: see "Association" on the manual's
+    page of methods.
+
     Examples
     --------
     >>> import hdcov_dask as hd
