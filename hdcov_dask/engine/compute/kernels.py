@@ -67,7 +67,10 @@ def centre(
         Whether every feature is whole and finite, and varies.
     """
     n, width = panel.shape
-    first, shift, squares, absent, pattern = _survey(flat, step, n, width)
+    first, shift, squares, absent, pattern = _survey(flat, step, n, width, False)
+    has_gaps = np.isnan(squares).any()
+    if has_gaps:
+        first, shift, squares, absent, pattern = _survey(flat, step, n, width, True)
     means, scales, kept = np.zeros(width), np.zeros(width), np.zeros(width, np.bool_)
     fingerprint, largest, is_plain = np.zeros(3), 0.0, True
     for f in range(width):
@@ -85,8 +88,9 @@ def centre(
     for i in range(n):
         row, out, count = flat[i * step :], panel[i], 0
         for f in range(width):
-            value = ((row[f] - first[f]) - shift[f]) * scales[f]
-            out[f] = value if row[f] == row[f] else 0.0
+            out[f] = ((row[f] - first[f]) - shift[f]) * scales[f]
+        for f in range(width * has_gaps):
+            out[f] = out[f] if row[f] == row[f] else 0.0
             count += row[f] != row[f]
         gaps[i] = count
     by_feature = np.stack((means, scales, squares, absent))
@@ -95,14 +99,15 @@ def centre(
 
 
 @compiled_as_written
-def _survey(flat: Array, step: int, n: int, width: int) -> tuple[Floats, ...]:
+def _survey(flat: Array, step: int, n: int, width: int, has_gaps: bool) -> tuple[Floats, ...]:
     """Return each feature's first value, its mean less that, and its squares, NaNs and pattern.
 
     Sums are taken about the first value. That leaves a constant feature exactly zero, and the sum
-    of squares loses at most a factor of n in precision, whatever the offset.
+    of squares loses at most a factor of n in precision, whatever the offset. Looking for NaN
+    takes time, so it is done only with `has_gaps`.
     """
     first = flat[:width].astype(np.float64)
-    for i in range(1, n):
+    for i in range(1, n * has_gaps):
         row, n_unknown = flat[i * step :], 0
         for f in range(width):
             first[f] = first[f] if first[f] == first[f] else row[f]
@@ -120,11 +125,12 @@ def _survey(flat: Array, step: int, n: int, width: int) -> tuple[Floats, ...]:
         s = flat[(i + 3) * step :] if i + 3 < n else flat
         u, v, w, x = hash_weight(i), hash_weight(i + 1), hash_weight(i + 2), hash_weight(i + 3)
         for f in range(width):
-            (a, no_a), (b, no_b) = _less(p[f], first[f]), _less(q[f], first[f])
-            (c, no_c), (d, no_d) = _less(r[f], first[f]), _less(s[f], first[f])
+            (a, no_a), (b, no_b) = _less(p[f], first[f], has_gaps), _less(q[f], first[f], has_gaps)
+            (c, no_c), (d, no_d) = _less(r[f], first[f], has_gaps), _less(s[f], first[f], has_gaps)
             total[f] += (a + b) + (c + d)
             squares[f] += (a * a + b * b) + (c * c + d * d)
-            absent[f] += (no_a + no_b) + (no_c + no_d)
+            if has_gaps:
+                absent[f] += (no_a + no_b) + (no_c + no_d)
             pattern[f] += (u * a + v * b) + (w * c + x * d)
     for f in range(width):
         absent[f] -= -n % 4 * (flat[f] != flat[f])
@@ -135,8 +141,8 @@ def _survey(flat: Array, step: int, n: int, width: int) -> tuple[Floats, ...]:
 
 
 @compiled_as_written
-def _less(value: float, first: float) -> tuple[float, float]:
-    return (value - first, 0.0) if value == value else (0.0, 1.0)
+def _less(value: float, first: float, has_gaps: bool) -> tuple[float, float]:
+    return (0.0, 1.0) if has_gaps and value != value else (value - first, 0.0)
 
 
 @compiled_as_written
