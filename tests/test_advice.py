@@ -299,3 +299,10 @@ def test_a_dict_is_read_once_its_keys_are_named():
     data = {"a": X[:5], "b": X[5:]}
     keyword = ast.literal_eval(re.search(rf"groups=({_VALUE})", complaint(data, {}))[1])
     assert_holds(hd.summarize(data, groups=keyword), X)
+
+
+def test_names_that_were_run_together_are_spelled_apart():
+    x = pd.DataFrame(np.random.default_rng(0).normal(size=(8, 50)), index=[*"abcdefgh"])
+    with pytest.raises(hd.InputError, match=r"\['a', 'c'\] \(--drop-samples a --drop-samples c\)"):
+        hd.summarize(x, drop_samples="a,c")
+    assert hd.summarize(x, drop_samples=["a", "c"]).n_samples == 6

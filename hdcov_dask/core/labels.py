@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import unicodedata
 from collections.abc import Mapping
 from contextlib import suppress
@@ -94,6 +95,9 @@ def chosen_samples(selection: Selection, samples: xr.DataArray, option: str) -> 
         if not has_names(samples) and re.fullmatch(r"-\d+", text):
             text = str(len(names) + int(text))
         found = names == text if text in names else [fnmatchcase(name, text) for name in names]
+        if not np.any(found) and names.isin(parts := re.split(r"[,\s]+", text)).sum() > 1:
+            flags = " ".join(f"--{option.replace('_', '-')} {shlex.quote(own)}" for own in parts)
+            raise InputError(f"{option} takes each name on its own: give {parts} ({flags}).")
         if not np.any(found):
             raise InputError(
                 f"{option} names {text!r}, which matches no sample. The samples are "

@@ -143,8 +143,9 @@ def _unpack(values: Array, attrs: Mapping[str, Any]) -> Array:
 
 
 def _mask(values: Array, code: float) -> Array:
-    if values.dtype.kind in "iu" and float(code).is_integer():
-        return _without(values, values == int(code))  # which spares a conversion
+    # This spares a conversion. A code of 64 bits has been rounded, so its values must be too.
+    if values.dtype.kind in "iu" and values.itemsize <= 4 and float(code).is_integer():
+        return _without(values, values == int(code))
     with np.errstate(over="ignore"):
         missing = values == code  # a Python number takes the precision of the values
         rounded = float(np.float32(code))
