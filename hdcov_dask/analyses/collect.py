@@ -16,7 +16,7 @@ from hdcov_dask.readers import open_matrix
 from hdcov_dask.readers.labels import partition, resolve_design
 from hdcov_dask.readers.sheets import with_sheet
 from hdcov_dask.summary import Summary, is_saved_summary, judged_by, load_summary, relabelled
-from hdcov_dask.summary.audit import Audit
+from hdcov_dask.summary.audit import doubt_of_neighbours
 
 
 def collect(
@@ -67,22 +67,30 @@ def summary_of(
     opened: Summary | Matrix, design: Design, structures: Sequence[Structure] | None = None
 ) -> Summary:
     """Make the pass, if it is still to be made. The audit is then of the design's residuals."""
-    summary = (
-        opened if isinstance(opened, Summary) else summarize_matrix(opened, design, structures)
-    )
-    if design.has_covariates:
-        check_noise_is_left(summary, design)
-    if design.has_covariates and summary is opened and summary.audit.serial_correlation is not None:
+    if isinstance(opened, Summary):
+        summary = audited_again(opened, design)
+    else:
+        termed = design.without_covariates() if structures is None else design
+        summary = summarize_matrix(opened, termed, structures or (), audited=design)
+    check_noise_is_left(summary, design)
+    return summary
+
+
+def audited_again(summary: Summary, design: Design) -> Summary:
+    """See whether covariates explain why neighbouring samples were alike, and warn if not."""
+    if summary.audit.serial_correlation is None or not design.has_covariates:
+        return summary
+    if design.projector.u_dof:
         summary = judged_by(summary, design)
-        for doubt in Audit(
-            orientation="", serial_correlation=summary.audit.serial_correlation
-        ).warnings:
-            warn(doubt)
+    if (correlation := summary.audit.serial_correlation) is not None:
+        warn(doubt_of_neighbours(correlation))
     return summary
 
 
 def check_noise_is_left(summary: Summary, design: Design) -> None:
-    """Refuse a design whose residuals are rounding error."""
+    """Refuse covariates whose residuals are rounding error."""
+    if not design.has_covariates:
+        return
     gram, basis = summary.gram, design.projector.basis
     if gram.trace() - (gram @ basis * basis).sum() <= 1e-13 * gram.trace():
         raise InputError(

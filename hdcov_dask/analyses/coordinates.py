@@ -80,8 +80,8 @@ def known_coordinates(study: Study) -> tuple[dict[str, Coordinate], dict[str, st
             months = own.dt.month.to_numpy()
             if len(np.unique(months)) > 2:  # the middle of one season may straddle two
                 found[f"{name}.month"] = _coordinate(xr.DataArray(months.astype(str)))
-    groups = "groups given" if "groups" in found else "groups"
-    if study.labels is not None:
+    groups = study.grouped_by or ("groups given" if "groups" in found else "groups")
+    if study.labels is not None and groups not in found:
         found = {groups: _coordinate(xr.DataArray(study.labels))} | found
     known, skipped, seen = {}, {}, dict[tuple[bytes, Design], str]()
     for name, read in reversed(found.items()):  # a sheet's columns come last, and are kept
@@ -91,7 +91,8 @@ def known_coordinates(study: Study) -> tuple[dict[str, Coordinate], dict[str, st
             skipped[name] = f"the same as {first!r}"
         else:
             known[name] = read
-    skipped.pop(groups, None)
+    if groups not in arrays:
+        skipped.pop(groups, None)
     return dict(reversed(known.items())), dict(reversed(skipped.items()))
 
 

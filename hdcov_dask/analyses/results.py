@@ -88,8 +88,8 @@ class Study:
     within
         The same design, in which the strata, and groups too small for the covariance tests, are
         covariates.
-    has_groups
-        Whether groups were given, be it only one.
+    has_groups, grouped_by
+        Whether groups were given, be it only one, and the coordinate that gave them, if any.
     model, strata
         The terms to test, and the pairs or blocks.
     top_features
@@ -107,6 +107,7 @@ class Study:
     design: Design
     within: Design
     has_groups: bool
+    grouped_by: str | None
     model: Model | None
     strata: Design | None
     top_features: Sequence[str | None] | None

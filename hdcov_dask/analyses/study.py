@@ -1,6 +1,5 @@
 """From the arguments of a report to its `Study`. The design is checked before the data is read."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any
@@ -8,21 +7,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hdcov_dask.analyses.collect import open_study, summary_of
+from hdcov_dask.analyses.collect import audited_again, check_noise_is_left, open_study
 from hdcov_dask.analyses.covariance import structures_for
 from hdcov_dask.analyses.covariance.findings import chosen_methods
 from hdcov_dask.analyses.means.terms import find_term
 from hdcov_dask.analyses.results import Model, Study, in_words
 from hdcov_dask.core.design import MIN_SAMPLES, Design
-from hdcov_dask.core.errors import AssumptionWarning, InputError, listing, warn
+from hdcov_dask.core.errors import InputError, listing, warn
 from hdcov_dask.core.labels import coordinate, is_missing
 from hdcov_dask.core.options import Data, Groups, ReadOptions, names_in
 from hdcov_dask.core.samples import label_text, take_samples
 from hdcov_dask.engine.summarize import summarize_matrix
 from hdcov_dask.readers.formulas import in_formula, terms_of, with_covariates
 from hdcov_dask.readers.labels import partition
-from hdcov_dask.summary import Summary, is_saved_summary, judged_by
-from hdcov_dask.summary.audit import Audit
+from hdcov_dask.summary import Summary, is_saved_summary
 
 
 def read_study(
@@ -52,28 +50,25 @@ def read_study(
         within = _within_strata(within, blocks, _factor(strata, "strata", samples))
     methods, wanted = chosen_methods(methods, within.formula), _wanted(top_features, design, model)
 
-    # Batches that the formula names explain why neighbours are alike, so that doubt must wait.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Neighbouring samples", AssumptionWarning)
-        if isinstance(opened, Summary):
-            summary = opened
-        else:
-            structures = [] if within.has_covariates else structures_for(methods)
-            running = reading.get("checkpoint"), reading.get("progress")
-            summary = summarize_matrix(opened, within, structures, *running)
-        summary = summary_of(summary, within)
     whole = _everything(within, model, blocks)
-    if summary.audit.serial_correlation is not None and whole.has_covariates:
-        summary = judged_by(summary, whole) if whole.projector.u_dof else summary
-    if summary is not opened or whole.has_covariates:
-        serial = summary.audit.serial_correlation
-        for doubt in Audit(orientation="", serial_correlation=serial).warnings:
-            warn(doubt)
+    if isinstance(opened, Summary):
+        summary = audited_again(opened, whole)
+    else:
+        summary = summarize_matrix(
+            opened,
+            within,
+            [] if within.has_covariates else structures_for(methods),
+            audited=whole if whole.projector.u_dof else within,
+            checkpoint=reading.get("checkpoint"),
+            progress=reading.get("progress"),
+        )
+    check_noise_is_left(summary, within)
     return Study(
         summary=summary,
         design=design,
         within=within,
         has_groups=groups is not None,
+        grouped_by=_name_of(groups, samples),
         model=model,
         strata=blocks,
         methods=methods,
@@ -114,8 +109,11 @@ def _model(formula: str, samples: xr.DataArray) -> Model:
 
 def _factor(given: Groups, default: str, samples: xr.DataArray) -> str:
     """Write groups or strata as a term of a formula."""
-    is_name = isinstance(given, str) and coordinate(given, samples) is not None
-    return f"C({in_formula(str(given) if is_name else default)})"
+    return f"C({in_formula(_name_of(given, samples) or default)})"
+
+
+def _name_of(given: Groups, samples: xr.DataArray) -> str | None:
+    return given if isinstance(given, str) and coordinate(given, samples) is not None else None
 
 
 def _within(design: Design, factor: str) -> Design:

@@ -35,6 +35,7 @@ from hdcov_dask.engine.second_pass import glance
 from hdcov_dask.maths.gram import centre
 from hdcov_dask.matrix import Matrix
 from hdcov_dask.matrix.grids import grid_of
+from hdcov_dask.matrix.overlap import shared_feature
 from hdcov_dask.readers import open_matrix
 from hdcov_dask.readers.labels import resolve_design
 from hdcov_dask.summary import Summary
@@ -145,42 +146,45 @@ def summarize(
     """
     matrix = open_matrix(data, ReadOptions.among(locals()))
     model = resolve_design(matrix.samples, matrix.options.groups, covariates)
-    return summarize_matrix(matrix, model, structures or (), checkpoint, progress)
+    return summarize_matrix(
+        matrix, model, structures or (), audited=model, checkpoint=checkpoint, progress=progress
+    )
 
 
 def summarize_matrix(
     matrix: Matrix,
     design: Design,
-    structures: Sequence[Structure] | None,
+    structures: Sequence[Structure],
+    *,
+    audited: Design,
     checkpoint: StrPath | None = None,
     progress: bool | None = None,
 ) -> Summary:
-    """Make the pass. With None for `structures`, the covariates serve only the audit."""
-    termed = design.without_covariates() if structures is None else design
-    structures = checked_structures(structures or ())
+    """Make the pass. Its terms hold for `design`, and it audits the residuals of `audited`."""
+    structures = checked_structures(structures)
     grid = grid_of(matrix.fields) if any(structure._given for structure in structures) else ()
     by_key = {structure._key_on(grid): structure for structure in structures}
 
     n_absent, seen = preflight(matrix), glance(matrix)
     matrix = normalized(matrix, progress=progress)
     grow = checkpoint is None or slabs_grow(checkpoint)
-    job, collected = plan_summary(matrix, termed, by_key, slabs_grow=grow)
-    identity = partial(identify, job, termed, [by_key[key] for key in collected])
+    job, collected = plan_summary(matrix, design, by_key, slabs_grow=grow)
+    identity = partial(identify, job, design, [by_key[key] for key in collected])
     saved = None if checkpoint is None else Checkpoint(checkpoint, identity, slabs_grow=grow)
     basics, *found = run(job, checkpoint=saved, progress=progress)
     if job.is_single:  # whose rounding leaves the rows' sums short of 0
         basics = basics._replace(gram=centre(basics.gram))
     n_features = _count_kept(matrix, basics)
 
-    terms = basics.terms | (found.pop() if termed.has_covariates else {})
+    terms = basics.terms | (found.pop() if design.has_covariates else {})
     terms |= zip(collected, found, strict=True)
     for key, structure in by_key.items():
         if isinstance(structure, Known) and (full := structure._full_matrix(matrix)) is not None:
             terms[key] = quadratic_form(matrix, full)
-    audit = _audit(matrix, design, basics, n_features, n_absent)
+    audit = _audit(matrix, audited, basics, n_features, n_absent)
     summary = Summary(
         basics.gram, n_features, matrix.samples, audit, basics.origin, terms,
-        _options=matrix.options.stored(), _design=design, _fingerprints=basics.fingerprints,
+        _options=matrix.options.stored(), _design=audited, _fingerprints=basics.fingerprints,
         _grid=grid, _data=(matrix, seen),
     )  # fmt: skip
     for doubt in summary.audit.warnings:
@@ -219,7 +223,9 @@ def _audit(matrix: Matrix, design: Design, basics: Basics, n_features: int, n_ab
     )
     if not np.isfinite(basics.gram.trace()):
         return audit  # the summary refuses that
-    with secrets_hidden(None, matrix.options.storage_options):  # both may look at the data
+    with secrets_hidden(None, matrix.options.storage_options):  # each may look at the data
+        if not audit.n_repeated_parts:
+            audit = replace(audit, shared_feature=shared_feature(matrix.fields))
         audit = judge_samples(
             audit, basics.gram, matrix.samples, design, partial(_any_differ, matrix)
         )

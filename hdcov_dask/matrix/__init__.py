@@ -123,7 +123,11 @@ class Field:
 
     def peek(self, n_features: int) -> Array:
         """Read and decode some features from the middle of the grid, outside any pass."""
-        box, pairs = middle(self.shape, n_features), zip(self.sources, self.layouts, strict=True)
+        return self.peek_at(middle(self.shape, n_features))
+
+    def peek_at(self, box: Box) -> Array:
+        """Do the same for a box of features."""
+        pairs = zip(self.sources, self.layouts, strict=True)
         with closed_after(*(source.close for source in self.sources)):
             blocks = [(a.as_matrix(own.peek(a.stored_box(box))), a.decoding) for own, a in pairs]
         return np.concatenate([decode(*block) for block in blocks])

@@ -1,6 +1,6 @@
 """What the pass saw in the data, besides the numbers that it added up."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -36,6 +36,8 @@ class Audit:
         Chunks that the zarr store does not hold, read as its fill value.
     n_repeated_parts
         Files or variables whose features are those of another among them.
+    shared_feature
+        One of the features that two files both hold, if they overlap in part.
     standardized, weighted
         Whether features were divided by their standard deviation, and multiplied by weights.
     normalized
@@ -63,6 +65,7 @@ class Audit:
     n_constant: int = 0
     n_absent_chunks: int = 0
     n_repeated_parts: int = 0
+    shared_feature: str | None = None
     standardized: bool = False
     weighted: bool = False
     normalized: str | None = None
@@ -77,22 +80,30 @@ class Audit:
     @property
     def warnings(self) -> tuple[str, ...]:
         """Each doubt as a sentence, with what it means for the conclusions."""
-        doubts = []
+        return (*self._doubts_of_features(), *self._doubts_of_samples())
+
+    def _doubts_of_features(self) -> Iterator[str]:
         if self.n_absent_chunks:
-            doubts.append(
+            yield (
                 f"Chunks absent from the store, and read as its fill value: "
                 f"{self.n_absent_chunks:,}. zarr omits chunks that hold nothing else, so this may "
                 "be harmless; if the store was copied in part, every result is wrong. "
                 "strict=True (--strict) refuses such a store."
             )
         if self.n_repeated_parts:
-            doubts.append(
+            yield (
                 f"Parts of the data that hold the same features as another: "
                 f"{self.n_repeated_parts:,}. These count twice, which makes every p-value wrong: "
                 "give each file or variable once."
             )
+        if self.shared_feature is not None:
+            yield (
+                f"Parts of the data overlap: two hold the same values at {self.shared_feature}. "
+                "Features that count twice look correlated, which makes the p-values wrong: cut "
+                "the parts so that each feature is in one."
+            )
         if self.n_imputed:
-            doubts.append(
+            yield (
                 f"Missing values replaced with their feature's mean: {self.n_imputed:,}. "
                 "The null distributions, and so the p-values, are approximate."
             )
@@ -102,15 +113,17 @@ class Audit:
                 if self.standardized
                 else "They were kept, and count as evidence against identity and sphericity."
             )
-            doubts.append(f"Features constant over the samples: {self.n_constant:,}. {effect}")
+            yield f"Features constant over the samples: {self.n_constant:,}. {effect}"
+
+    def _doubts_of_samples(self) -> Iterator[str]:
         if self.too_coarse:
-            doubts.append(
+            yield (
                 "The samples vary over a thousand times more in one direction than in another, as "
                 "with a strong batch effect or with copies of a sample. Single precision blurs the "
                 'smaller differences: read the data again without precision="single" (--precision).'
             )
         if self.depth_ratio is not None:
-            doubts.append(
+            yield (
                 f"These look like raw counts, and the samples' totals differ by a factor of about "
                 f"{self.depth_ratio:,.1f}. The first component will then be just sequencing depth: "
                 'read them with hd.summarize(data, normalize="log_cpm") (--normalize log_cpm), or '
@@ -119,7 +132,7 @@ class Audit:
         if self.duplicates:
             first, second = self.duplicates[0]
             more = f" (and {len(self.duplicates) - 1:,} more)" if self.duplicates[1:] else ""
-            doubts.append(
+            yield (
                 f"Samples {first!r} and {second!r} are duplicates{more}. The tests assume "
                 "independent samples and will reject too readily: keep one of each."
             )
@@ -130,20 +143,14 @@ class Audit:
                 if self.swamped
                 else "which will dominate the results"
             )
-            doubts.append(
+            yield (
                 f"{whose.format(listing(self.huge))} values far beyond those of the other "
                 f"samples, {effect}. If the values are a code for what is missing, pass it as "
                 "missing_value (--missing-value). Leave out a bad sample, or a column of "
                 "annotations, with drop_samples (--drop-samples)."
             )
         if self.serial_correlation is not None:
-            doubts.append(
-                f"Neighbouring samples are correlated (r = {self.serial_correlation:.2g}), as in "
-                "a time series, batches, or samples sorted by group. The tests assume independent "
-                "samples and will reject too readily. Average replicates, or blocks of the series, "
-                "with summary.average. Pass batches, a trend or a season as covariates or groups."
-            )
-        return tuple(doubts)
+            yield doubt_of_neighbours(self.serial_correlation)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the attributes as plain values that JSON can hold."""
@@ -151,6 +158,16 @@ class Audit:
             "duplicates": [list(pair) for pair in self.duplicates],
             "huge": [*self.huge],
         }
+
+
+def doubt_of_neighbours(correlation: float) -> str:
+    """Word the one doubt that a study's design can dispel."""
+    return (
+        f"Neighbouring samples are correlated (r = {correlation:.2g}), as in a time series, "
+        "batches, or samples sorted by group. The tests assume independent samples and will reject "
+        "too readily. Average replicates, or blocks of the series, with summary.average. Name "
+        "batches, a trend or a season in the formula, or as covariates or groups."
+    )
 
 
 def audit_from_dict(values: dict[str, Any]) -> Audit:
@@ -172,6 +189,7 @@ def join_audits(left: Audit, right: Audit) -> Audit:
         n_constant=left.n_constant + right.n_constant,
         n_absent_chunks=left.n_absent_chunks + right.n_absent_chunks,
         n_repeated_parts=left.n_repeated_parts + right.n_repeated_parts,
+        shared_feature=left.shared_feature or right.shared_feature,
         standardized=left.standardized or right.standardized,
         weighted=left.weighted or right.weighted,
         normalized=left.normalized or right.normalized,

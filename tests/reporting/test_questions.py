@@ -392,3 +392,12 @@ def test_the_methods_and_references_are_of_what_was_run(study):
     assert "199 permutations" in study.to_dict()["methods_paragraph"]
     whole = hd.report(DATA, design=SHEET, groups="batch", methods="all", **FAST).to_dict()
     assert whole["references"] == sorted(SOURCES.values())
+
+
+def test_groups_that_are_a_part_of_the_dates_are_called_so():
+    time = pd.date_range("1990", periods=N, freq="MS")
+    winter = np.outer(np.isin(time.month, [12, 1, 2]), NOISE.iloc[0])
+    field = xr.DataArray(NOISE.to_numpy() + winter, {"time": time}, ("time", "x"))
+    assert "'time.season' goes with component 1" in prose(
+        hd.report(field, groups="time.season", **FAST)
+    )

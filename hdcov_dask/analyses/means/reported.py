@@ -189,8 +189,7 @@ def comparison_of(study: Study) -> Comparison:
     kept = np.flatnonzero(is_large[design.codes])
     rows, strata = rows[kept], study.strata
     summary, design = _of_rows(study.summary, rows), design.select(kept)
-    if design.has_covariates:
-        check_noise_is_left(summary, design)
+    check_noise_is_left(summary, design)
     return Comparison(summary, design, strata and strata.select(rows))
 
 
