@@ -6,13 +6,14 @@ moves the rows of the term's basis, and applies R again. "o" is the entrywise pr
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.projector import Projector
 from hdcov_dask.core.types import Array, Floats
-from hdcov_dask.maths.gram import quadratic_forms, residual_squares
+from hdcov_dask.maths.gram import quadratic_forms, residual_squares, u_centre_square
 from hdcov_dask.maths.nulls import draws_to_multiply
 from hdcov_dask.maths.shuffles import shuffles
 from hdcov_dask.maths.spikes import Spikes, rest_of
@@ -51,6 +52,11 @@ class Question:
     def whole(self) -> Design:
         """The model with the term."""
         return self.rest.adjusted(self.basis)
+
+    @cached_property
+    def rests_on_single_samples(self) -> bool:
+        """Whether H is no more than what some samples' own noise would give."""
+        return bool(np.abs(u_centre_square(self.basis, self.rest.projector)).max() < 1e-8)
 
     def bases(
         self, n_resamples: int, seed: int, values_each: int, least: int = 1
@@ -104,6 +110,7 @@ def null_statistics(
         statistics.append(sums * inverses / errors)
         same.append(np.square(bases @ question.basis).sum(axis=(1, 2)) > q - 1e-9)
     null, is_same = np.concatenate(statistics), np.concatenate(same)
+    is_same |= question.rests_on_single_samples  # then the statistic is 0 whatever the data
     null[is_same] = null[0]  # or rounding would break the ties
     return null, float(is_same.mean())
 

@@ -178,7 +178,8 @@ def pairwise_mean_tests(
     Returns
     -------
     PairwiseTests
-        Its ``tests`` hold each pair's ``result``, and its ``adjusted_pvalue`` by Holm's method.
+        Its ``tests`` hold each pair's ``result``, and its ``adjusted_pvalue`` by Holm's method. A
+        pair that the covariates or strata wholly explain is left out, with a warning.
 
     References
     ----------
@@ -207,7 +208,22 @@ def permute_pairs(whole: Comparison, n_resamples: int, seed: int) -> PairwiseTes
 
 
 def _test_pairs(whole: Comparison, test: Callable[[Comparison], MeanTestResult]) -> PairwiseTests:
-    results = [test(pair) for pair in _pairs(whole)]
+    """Leave out a pair whose own samples cannot tell it from the covariates or the strata."""
+    results, refusals = [], []
+    for pair in _pairs(whole):
+        try:
+            results.append(test(pair))
+        except InputError as refusal:
+            if not (whole.design.has_covariates or whole.strata):
+                raise
+            refusals.append((pair.design.names, refusal))
+    if not results:
+        raise refusals[0][1]
+    for (first, second), cause in refusals:
+        warn(
+            f"{str(first)!r} and {str(second)!r} were not compared, since each pair is tested on "
+            f"its own samples. {cause}"
+        )
     return PairwiseTests(tuple(map(PairwiseTest, results, holm([r.pvalue for r in results]))))
 
 
@@ -318,7 +334,8 @@ def _require_two(design: Design) -> None:
 def pose_groups(design: Design, strata: Design | None) -> PosedTerm:
     """Make the groups a term, and the covariates another."""
     names = (*map(str, design.names[1:]),)
-    groups, others = ModelTerm("groups", frozenset("g"), design.indicators[:, 1:], names), []
+    name = "{} against {}".format(*design.names) if design.n_groups == 2 else "groups"
+    groups, others = ModelTerm(name, frozenset("g"), design.indicators[:, 1:], names), []
     if design.covariates is not None:
         others.append(ModelTerm(str(design.formula), frozenset("c"), design.covariates, ()))
     return pose(groups, others, strata)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,14 +10,18 @@ import numpy as np
 from hdcov_dask.analyses.components.spikes import spikes_of
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, listing, warn
+from hdcov_dask.core.options import names_in
 from hdcov_dask.core.types import Floats
 from hdcov_dask.maths import linear
-from hdcov_dask.maths.gram import u_centre
 from hdcov_dask.maths.linear import Question
 from hdcov_dask.maths.permutation import Permutations, best_view
 from hdcov_dask.maths.spikes import most_spikes
 from hdcov_dask.readers.formulas import ModelTerm, require_residuals
 from hdcov_dask.summary import Summary
+
+_LITTLE_LEFT = 0.1
+"""A term that keeps less of its variation is nearly confounded: its variance inflation is 10."""
+_APART = "A test without the others shows what they do together, but not which of them does it."
 
 
 class PosedTerm(NamedTuple):
@@ -53,11 +57,8 @@ def pose(term: ModelTerm, others: Sequence[ModelTerm], strata: Design | None) ->
     if not question.whole.dof:
         require_residuals(question.whole, subject)
     require_residuals(question.rest, f"The terms beside {term.name!r}")
-    if np.abs(u_centre(basis @ basis.T, question.rest.projector)).max() < 1e-8:
-        warn(
-            f"The term {term.name!r} rests on single samples, whose effect cannot be told from "
-            "their own noise: its p-value is 1 whatever the data. hd.outliers tests one sample."
-        )
+    if doubt := _doubt_of_power(term, given, question):
+        warn(doubt)
     names = tuple(term.column_names[at] for at in kept)
     estimator = np.asarray(np.linalg.solve(basis.T @ columns, basis.T), float)
     return PosedTerm(term.name, question, names, estimator)
@@ -94,10 +95,7 @@ def _why_untestable(term: ModelTerm, others: Sequence[ModelTerm], strata: Design
             "the strata can test it. They allow for it already: leave it out. To test it, make one "
             "sample of each stratum with summary.average, and leave out strata."
         )
-    needed = list(others)
-    for other in others:
-        if explain(fewer := [own for own in needed if own is not other], strata):
-            needed = fewer
+    needed = _fewest(others, lambda fewer: explain(fewer, strata))
     with_strata = "" if explain(needed, None) else " and the strata"
     return (
         f"The term {term.name!r} is wholly explained by {listing(own.name for own in needed)}"
@@ -105,6 +103,46 @@ def _why_untestable(term: ModelTerm, others: Sequence[ModelTerm], strata: Design
         "If it is a property of subjects that were measured repeatedly, make one sample of each "
         "with summary.average."
     )
+
+
+def _doubt_of_power(term: ModelTerm, given: Sequence[ModelTerm], question: Question) -> str | None:
+    """Say so if the design leaves the test of a term little to go by, or nothing."""
+    # A square or an interaction always resembles its own variables, which is no fault of the study.
+    variables = {name for factor in term.factors for name in names_in(factor)}
+    kin = [t for t in given if any(variables.intersection(names_in(f)) for f in t.factors)]
+    others, n = [t for t in given if all(t is not own for own in kin)], len(term.columns)
+    alone = _design_of(kin, question.strata, n).projector.added_by(term.columns)
+
+    def share_left(terms: Sequence[ModelTerm]) -> float:
+        residuals = _design_of([*kin, *terms], question.strata, n).projector.residuals(alone.T)
+        return float(np.square(residuals).sum() / question.df)
+
+    left = share_left(others)
+    if not (question.rests_on_single_samples or left < _LITTLE_LEFT):
+        return None
+    most = left + 0.1 * (1 - left)  # name those that do nine tenths of the harm
+    names = listing(own.name for own in _fewest(others, lambda fewer: share_left(fewer) <= most))
+    if question.rests_on_single_samples:
+        is_confounded = left < 0.5
+        return (
+            f"The term {term.name!r}{f', given {names},' * is_confounded} rests on single samples, "
+            "whose effect cannot be told from their own noise: its p-value is 1 whatever the data. "
+            + (_APART if is_confounded else "hd.outliers tests one sample.")
+        )
+    return (
+        f"The term {term.name!r} is nearly confounded with {names}: only {100 * left:.2g}% of its "
+        f"variation is left to test it by, so even a large effect may be missed. {_APART}"
+    )
+
+
+def _fewest(
+    terms: Sequence[ModelTerm], suffice: Callable[[Sequence[ModelTerm]], bool]
+) -> Sequence[ModelTerm]:
+    """Leave out each term without which the rest still suffice."""
+    for term in terms:
+        if suffice(fewer := [own for own in terms if own is not term]):
+            terms = fewer
+    return terms
 
 
 def permute_term(
@@ -120,7 +158,7 @@ def permute_term(
             f"This design allows at most {most} spikes, not {n_spikes}: lower n_spikes."
         )
     null, least = linear.null_statistics(question, spikes, n_spikes, n_resamples, seed)
-    if least > 0.05:
+    if least > 0.05 and not question.rests_on_single_samples:
         is_drawn = len(null) > n_resamples and n_resamples < 99
         remedy = "Raise n_resamples." if is_drawn else "That takes more samples: go by the share."
         warn(

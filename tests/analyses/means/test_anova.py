@@ -355,3 +355,46 @@ def test_single_precision_for_many_samples_changes_no_pvalue(monkeypatch, unit):
         np.testing.assert_allclose(
             single[term].null_distribution, double.null_distribution, atol=1e-4
         )
+
+
+def test_a_nearly_confounded_term_is_named_with_what_hides_it():
+    age = 30 * DIET[:, -1] + np.random.default_rng(0).normal(0, 3, 24)
+    left = ols("age ~ diet + batch", SHEET.assign(age=age)).fit()
+    with pytest.warns(hd.AssumptionWarning) as caught:
+        anova("batch + diet + age", design=SHEET.assign(age=age))
+    first, second = (str(own.message) for own in caught)
+    assert "'diet' is nearly confounded with 'age':" in first
+    assert (
+        f"'age' is nearly confounded with 'diet': only {100 - 100 * left.rsquared:.2g}%" in second
+    )
+
+
+@pytest.mark.parametrize("formula", ["year + I(year**2)", "diet * year", "`the year` * diet"])
+def test_terms_of_one_variable_are_not_called_confounded(formula):
+    years = {"year": 2000 + SHEET["age"] / 10, "the year": 2000 + SHEET["age"] / 10}
+    with warnings.catch_warnings(action="error"):
+        assert len(anova(formula, design=SHEET.assign(**years)).tests) > 1
+
+
+def test_a_term_that_one_sample_parts_from_a_batch_has_a_pvalue_of_1():
+    sheet = {"diet": np.arange(24) < 12, "batch": np.arange(24) < 11}
+    with pytest.warns(
+        hd.AssumptionWarning, match="given '(batch|diet)', rests on single"
+    ) as caught:
+        assert anova("diet + batch", design=sheet).table["pvalue"].tolist() == [1, 1]
+    assert len(caught) == 2
+
+
+def test_a_confounded_pair_does_not_cost_the_others_their_tests():
+    x, groups = np.random.default_rng(0).normal(size=(24, 300)), np.repeat([*"abc"], 8)
+    given = {"design": {"lab": [*"u" * 8, *"v" * 8, *"uv" * 4]}, "covariates": "lab"}
+    given |= {"n_resamples": 199, "rng": 0}
+    message = "'a' and 'b' were not compared.*'a against b' is wholly explained by 'lab'"
+    with pytest.warns(hd.AssumptionWarning, match=message):
+        tests = hd.pairwise_mean_tests(x, groups, **given).tests
+    assert [test.result.groups for test in tests] == [("a", "c"), ("b", "c")]
+    assert min(t.adjusted_pvalue for t in tests) == min(1, *(2 * t.result.pvalue for t in tests))
+    with pytest.warns(hd.AssumptionWarning, match=message):
+        assert len(hd.report(x, groups=groups, **given).mean_tests) == 2
+    with pytest.raises(hd.InputError, match="wholly explained"):
+        hd.pairwise_mean_tests(x, groups, **given | {"design": {"lab": groups}})
