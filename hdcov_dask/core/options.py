@@ -277,6 +277,15 @@ def as_tuple(given: object) -> tuple[Hashable, ...]:
     return tuple(given) if isinstance(given, list | tuple) else (given,)
 
 
+def texts_in(selection: Selection) -> list[str]:
+    """Return the names and patterns in a selection."""
+    if isinstance(selection, str):
+        return [selection]
+    if not isinstance(selection, Collection) or getattr(selection, "ndim", None) == 0:
+        return []
+    return [item for item in selection if isinstance(item, str)]
+
+
 def option(name: str, value: object) -> str:
     """Spell a setting for a message, for Python and for the command line.
 

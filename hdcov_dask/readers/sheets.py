@@ -21,7 +21,8 @@ from hdcov_dask.core.samples import (
 )
 from hdcov_dask.core.types import Array, Ints, Mask
 from hdcov_dask.readers.tables import sheet_table, unused_name
-from hdcov_dask.readers.tables.labels import typed
+from hdcov_dask.readers.tables.grid import is_counting
+from hdcov_dask.readers.tables.labels import typed, untitled
 from hdcov_dask.readers.tables.names import is_identifier, is_plain_number, keyword
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?[./]\d\d?[./]\d{2,4}")
@@ -53,6 +54,8 @@ def with_sheet(samples: xr.DataArray, sheet: Sheet, kept: Mask | None = None) ->
     for title, column in table.iloc[rows].items():
         if title == dim and (title == key or (key is _INDEX and title == table.index.name)):
             continue
+        if title == untitled(0) and (title == key or is_counting([*table[title]])):
+            continue  # the row names that R and pandas write
         may_be_numbers = table.attrs.get("is_text") and title != key and not is_identifier(title)
         own = as_coordinate(dim, typed(column.reset_index(drop=True)) if may_be_numbers else column)
         if title == dim and has_names(samples):
@@ -62,6 +65,15 @@ def with_sheet(samples: xr.DataArray, sheet: Sheet, kept: Mask | None = None) ->
         coords[title] = own
     samples = samples.assign_coords(coords)
     return samples.copy(data=samples[dim].to_numpy()) if dim in coords else samples
+
+
+def describes(sheet: Sheet, samples: xr.DataArray) -> bool:
+    """Tell whether a table names all the samples, and has labels or few numbers beside them."""
+    table = sheet_table(sheet)
+    if not has_names(samples) or (found := _by_name(table, samples)) is None:
+        return False
+    others = [typed(column) for title, column in table.items() if title != found[0]]
+    return len(others) < MIN_SAMPLES or any(own.dtype.kind not in "iuf" for own in others)
 
 
 def _by_name(table: pd.DataFrame, samples: xr.DataArray) -> tuple[object, Ints] | None:

@@ -334,3 +334,41 @@ def test_a_tables_own_columns_are_numbers_to_a_formula(tmp_path):
     table = pd.concat([SHEET, pd.DataFrame(X).add_prefix("g")], axis=1)
     path = write(tmp_path, table.to_csv(index=False, sep=";", decimal=","))
     assert_matched(hd.summarize(path, covariates="diet + age").samples)
+
+
+@pytest.mark.parametrize("sheet", [SHUFFLED, SHUFFLED.set_index("mouse").rename_axis(None)])
+def test_the_row_names_of_r_and_pandas_are_no_coordinate(tmp_path, sheet):
+    samples = samples_of(write(tmp_path, sheet.to_csv()))
+    assert_matched(samples)
+    assert {*samples.coords} == {"sample", *sheet}
+
+
+@pytest.mark.parametrize("given", [{"design": SHEET}, {"samples": NAMES}, {"samples": NAMES[1:]}])
+def test_a_saved_summary_knows_which_side_the_names_chose(tmp_path, given):
+    table = write(tmp_path, pd.DataFrame(X[:, :5].T, [*"vwxyz"], NAMES).to_csv())
+    summary = hd.summarize(table, **given)
+    assert summary.n_features == 5
+    summary.save(tmp_path / "summary.zarr")
+    found = hd.pca(tmp_path / "summary.zarr", 2, method="conventional").components_from(table)
+    x = X[-summary.n_samples :, :5]
+    expected = np.linalg.svd(x - x.mean(axis=0)).Vh[:2]
+    np.testing.assert_allclose(abs(found), abs(expected), atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:The . columns were taken")
+@pytest.mark.parametrize("columns", [["diet"], ["age"], ["diet", "age"]])
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_sheet_that_is_given_as_data_is_recognised(tmp_path, monkeypatch, columns, step):
+    monkeypatch.chdir(tmp_path)
+    named().T.to_pandas().add_prefix("gene", axis=0).to_csv("data.csv")
+    SHUFFLED[["mouse", *columns]].to_csv("sheet.csv", index=False)
+    assert "(--design sheet.csv)" in refusal("report", *["data.csv", "sheet.csv"][::step])
+    assert run_json("pca", "data.csv", "--design", "sheet.csv")["n_samples"] == 8
+
+
+def test_a_second_assay_with_a_fault_is_not_called_a_sheet(tmp_path):
+    table = named().to_pandas().add_prefix("gene")
+    table.iloc[:, :20].to_csv(tmp_path / "one.csv")
+    pd.concat([table, table[:1].set_axis(["M-9"])]).iloc[:, 20:].to_csv(tmp_path / "two.csv")
+    with pytest.raises(hd.InputError, match="8 samples and another 9"):
+        hd.summarize([tmp_path / "one.csv", tmp_path / "two.csv"])

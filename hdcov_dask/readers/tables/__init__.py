@@ -17,7 +17,7 @@ import pandas as pd
 import xarray as xr
 
 from hdcov_dask.core.errors import InputError, listing, warn
-from hdcov_dask.core.options import Data, ReadOptions, TableOptions
+from hdcov_dask.core.options import Data, ReadOptions, TableOptions, texts_in
 from hdcov_dask.core.storage import StrPath
 from hdcov_dask.core.types import Array
 from hdcov_dask.matrix.orientation import Labelled, Orientation
@@ -76,7 +76,7 @@ def read_table(table: StrPath | pd.DataFrame, options: ReadOptions) -> Oriented:
     labels = frozenset(
         [*excluded, *options.label_names, *([groups] if isinstance(groups, str) else [])]
     )
-    clues = Clues(groups, options.design)
+    clues = Clues(groups, options.design, texts_in(options.samples))
     with ExitStack() as stack:  # which puts a file's name before every complaint
         if isinstance(table, pd.DataFrame):
             grid = frame_grid(table, labels, excluded)

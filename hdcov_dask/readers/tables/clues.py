@@ -1,7 +1,7 @@
 """What group labels and a sample sheet say of a table: which side, and which names, are samples."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sized
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +17,17 @@ _MOST_SAMPLES = 10**5
 """A side that is longer than this is not searched for the names of samples."""
 
 _BY_GROUPS, _BY_SHEET = "the side that the group labels match", "the side that the sheet matches"
+_BY_CHOICE = "the side that holds the chosen samples"
 
 Fit = tuple[str, list[float]]
 """A reason, and how well it fits the rows and the columns, from 0 to 1."""
 
 
 class Clues:
-    """The user's labels and sheet. What is wrong with them is reported when they are applied."""
+    """The user's labels, sheet and chosen names. Their faults are reported when they apply."""
 
-    def __init__(self, groups: Any, design: Sheet) -> None:
-        self._groups, self._columns, self._n_rows = groups, [], None
+    def __init__(self, groups: Any, design: Sheet, chosen: Collection[str]) -> None:
+        self._groups, self._chosen, self._columns, self._n_rows = groups, chosen, [], None
         if design is not None:
             sheet = sheet_table(design)
             index = [] if are_positions(sheet.index.to_numpy()) else [sheet.index]
@@ -43,6 +44,7 @@ class Clues:
             yield _BY_GROUPS, _shares(grid, [labelled])
         # A column of ages may hold a few of the numbers by which features are named.
         yield _BY_SHEET, [share * (share > 0.5) for share in _shares(grid, self._columns)]
+        yield _BY_CHOICE, [share > 0.5 for share in _shares(grid, [self._chosen])]
 
     def by_length(self, grid: Grid) -> Iterator[Fit]:
         """Yield whether each has an entry for every row, and for every column."""

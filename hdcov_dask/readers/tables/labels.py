@@ -105,10 +105,15 @@ def read_sheet(path: StrPath) -> pd.DataFrame:
     cells = [[*row.cells(len(titles)), *[""] * len(titles)][: len(titles)] for row in body]
     table = pd.DataFrame(cells, dtype=object)
     table = table.where(~table.isin(MISSING_LABELS), None)
-    table.columns = pd.Index([title or f"column {at + 1}" for at, title in enumerate(titles)])
+    table.columns = pd.Index([title or untitled(at) for at, title in enumerate(titles)])
     table = table.loc[:, table.notna().any().to_numpy() | [*map(bool, titles)]]
     table.attrs["is_text"] = True
     return table
+
+
+def untitled(position: int) -> str:
+    """Return what a sheet's column is called if it has no title."""
+    return f"column {position + 1}"
 
 
 def typed(column: "pd.Series[Any]") -> "pd.Series[Any]":

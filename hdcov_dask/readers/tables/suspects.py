@@ -20,7 +20,7 @@ import xarray as xr
 from hdcov_dask.core.design import MIN_SAMPLES
 from hdcov_dask.core.errors import InputError, listing, warn
 from hdcov_dask.core.labels import chosen_samples, name_key
-from hdcov_dask.core.options import ReadOptions, Selection
+from hdcov_dask.core.options import ReadOptions, Selection, texts_in
 from hdcov_dask.core.samples import label_text, labelled_samples, numbered_samples
 from hdcov_dask.core.types import Array, Floats, Mask
 from hdcov_dask.matrix.orientation import MAX_SAMPLES
@@ -91,7 +91,7 @@ class _Samples:
         self._names = np.array([*map(label_text, samples.to_numpy())], dtype=object)
         self._are_groups = isinstance(options.groups, str) and options.groups == side.title
 
-        vouched = {*listed, *map(name_key, _texts(options.samples))}
+        vouched = {*listed, *map(name_key, texts_in(options.samples))}
         self._is_vouched = np.array([name_key(name) in vouched for name in self._names])
         self._is_titled = np.array([*map(names.is_annotation, self._names)]) & ~self._is_vouched
         self._is_dropped, self._is_chosen = np.zeros(n, dtype=bool), np.ones(n, dtype=bool)
@@ -175,16 +175,10 @@ class _Samples:
             pattern = f"{escape(start)}*{escape(end)}"
             if {name for name in self._names if fnmatchcase(name, pattern)} == {*odd}:
                 odd = [pattern]
-        given = _texts(self._options.drop_samples) or [*self._names[self._is_dropped]]
+        given = texts_in(self._options.drop_samples) or [*self._names[self._is_dropped]]
         if len(dropped := [*dict.fromkeys([*given, *odd])]) > _MOST_SPELLED:
             return "drop_samples (--drop-samples)"
         return keyword("drop_samples", dropped if self._is_named else [*map(int, dropped)])
-
-
-def _texts(selection: Selection) -> list[str]:
-    """Return the names and patterns in a selection."""
-    items = selection if np.iterable(selection) and not isinstance(selection, str) else [selection]
-    return [item for item in items if isinstance(item, str)]
 
 
 def _is_mask(selection: Selection, size: int) -> bool:
@@ -197,10 +191,10 @@ def _matching(selection: Selection, samples: xr.DataArray, option: str) -> Mask:
     with suppress(InputError):
         return chosen_samples(selection, samples, option)
     is_found = np.zeros(samples.size, dtype=bool)
-    for text in _texts(selection):
+    for text in texts_in(selection):
         with suppress(InputError):
             is_found |= chosen_samples(text, samples, option)
-    return is_found if _texts(selection) else np.full(samples.size, option == "samples")
+    return is_found if texts_in(selection) else np.full(samples.size, option == "samples")
 
 
 def _measures(titles: Array, values: Floats) -> list[str]:
