@@ -74,7 +74,7 @@ def _shares(grid: Grid, columns: Iterable[Iterable[object]]) -> list[float]:
     """Compare loosely, so that names which R has changed are reported for the right side."""
     wanted, shares = [{*map(loose, column)} for column in columns], []
     for side in grid.sides:
-        if side.names is None or not wanted or len(side.names) > _MOST_SAMPLES:
+        if side.names is None or not any(wanted) or len(side.names) > _MOST_SAMPLES:
             shares.append(0.0)
         else:
             own = [loose(name_key(name)) for name in side.names]
