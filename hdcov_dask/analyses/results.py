@@ -70,11 +70,12 @@ class Figure(NamedTuple):
 
 
 class Model(NamedTuple):
-    """A formula's terms, for the samples that have all its values."""
+    """A formula's terms, and those of the covariates, for the samples that have all its values."""
 
     formula: str
     terms: Sequence[ModelTerm]
     rows: Ints
+    covariates: Sequence[ModelTerm] = ()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -45,6 +45,11 @@ def read_study(
     design = Design.one_group(samples.size) if groups is None else partition(groups, samples)
     design = with_covariates(design, covariates, samples)
     model = None if formula is None else _model(formula, samples)
+    if model is not None and covariates is not None:
+        cut = [
+            own._replace(columns=own.columns[model.rows]) for own in terms_of(covariates, samples)
+        ]
+        model = model._replace(covariates=cut)
     within = _within(design, _factor(groups, "group", samples))
     if blocks is not None:
         within = _within_strata(within, blocks, _factor(strata, "strata", samples))

@@ -72,12 +72,15 @@ class Projector:
         has_share = self.shares > 0
         return np.where(has_share, values / np.where(has_share, self.shares, 1), otherwise)
 
-    def own_levels(self, squares: Floats) -> Floats:
+    def own_levels(self, squares: Floats, floor: float = 0.0) -> Floats:
         """Find each sample's own variance from the residuals' squares: solve (R o R) x = squares.
 
         What that leaves open, as between the two of a pair, is taken to be as in the mean sample.
+        Eigenvalues of R o R count as at least `floor`, which is at most 0.2.
         """
         diagonal, factor, sign, _ = self.unmixing
+        if floor and sign > 0:  # each column is an eigenvector over the root of its value
+            factor = factor / np.sqrt(np.maximum(1, floor * np.vecdot(factor.T, factor.T)))
         mean = squares.sum(axis=-1, keepdims=True) / self.dof
         excess = squares - mean * self.shares
         levels: Floats = mean + excess * diagonal + sign * (excess @ factor) @ factor.T

@@ -13,7 +13,7 @@ import numpy as np
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.projector import Projector
 from hdcov_dask.core.types import Array, Floats
-from hdcov_dask.maths.gram import quadratic_forms, residual_squares, u_centre_square
+from hdcov_dask.maths.gram import quadratic_forms, residual_squares, u_centre, u_centre_square
 from hdcov_dask.maths.nulls import draws_to_multiply
 from hdcov_dask.maths.shuffles import shuffles
 from hdcov_dask.maths.spikes import Spikes, rest_of
@@ -22,6 +22,8 @@ _LOST = 1e-10
 """A unit vector of which R leaves less than this, squared, is explained by the rest."""
 _MANY = 256
 """With more samples, the variance is summed in single precision. It keeps about six digits."""
+_MOST_FLOOR = 0.1
+"""Ordinary designs have no smaller eigenvalue in R o R, and so keep unbiased noise levels."""
 _PRIOR_DOF = 50
 """The predicted variance counts as this many of the U-residuals' degrees of freedom."""
 
@@ -163,9 +165,18 @@ def _by_projectors(bases: Floats, squares: Sequence[Array]) -> Floats:
 
 
 def noise_levels(question: Question, gram: Floats) -> Floats:
-    """Estimate each sample's own total variance, from its residual of the whole model."""
+    """Estimate each sample's own total variance, from its residual of the whole model.
+
+    A sample that the model nearly fits shows little of its noise. An eigenvalue v of R o R leaves
+    its level a relative variance of 2 tr(Sigma^2) / (v tr(Sigma)^2). Where that is above 1, the
+    level is drawn towards the mean sample's.
+    """
     projector = question.whole.projector
-    return projector.own_levels(residual_squares(gram, projector))
+    squares, floor = residual_squares(gram, projector), 0.0
+    if projector.unmixing.sign > 0 and (total := squares.sum() / projector.dof) > 0:
+        view = u_centre(gram / total, projector)
+        floor = np.vdot(view, view) / projector.u_dof if projector.u_dof else _MOST_FLOOR
+    return projector.own_levels(squares, min(floor, _MOST_FLOOR))
 
 
 def explained(question: Question, gram: Floats) -> float:

@@ -38,6 +38,11 @@ class ModelTerm(NamedTuple):
     columns: Floats
     column_names: tuple[str, ...]
 
+    @property
+    def variables(self) -> set[str]:
+        """The words for its coordinates, which ``age`` and ``I(age**2)`` have in common."""
+        return {name for factor in self.factors for name in names_in(factor)}
+
 
 def harmonics(years: Any, n: int = 2) -> dict[str, Floats]:
     """Return the sines and cosines of a seasonal cycle, for dates as formulas see them."""

@@ -9,7 +9,7 @@ import xarray as xr
 
 from hdcov_dask.core.design import MIN_SAMPLES, Design
 from hdcov_dask.core.errors import InputError, check_count
-from hdcov_dask.core.labels import partition
+from hdcov_dask.core.labels import is_missing, partition
 from hdcov_dask.core.options import Groups
 from hdcov_dask.core.samples import differing, labelled_samples, narrowed
 from hdcov_dask.core.types import Array, Floats
@@ -56,9 +56,10 @@ def averaged_design(design: Design, blocks: Design, weights: Floats) -> Design:
 
 
 def _one_each(values: Array, blocks: Design) -> Array | None:
-    """Return each block's value if it has only one, or its mean date."""
-    first: Array = values[blocks.order[blocks.bounds[:-1]]]
-    if not differing(first[blocks.codes], values).any():
+    """Return each block's value if it has only one, or its mean date. Gaps do not count."""
+    is_gap = is_missing(values)
+    first: Array = values[np.lexsort([is_gap, blocks.codes])[blocks.bounds[:-1]]]
+    if not differing(first[blocks.codes], values)[~is_gap].any():
         return first
     is_date = values.dtype.kind == "M" or hasattr(values[0], "calendar")
     if not is_date or pd.isna(values).any():

@@ -310,7 +310,8 @@ def test_a_group_of_two_is_a_line_and_the_others_are_compared(files):
 
 def test_confounded_terms_and_groups_are_lines():
     sheet = SHEET.assign(site=SHEET["batch"] == "a")
-    report = hd.report(DATA, design=sheet, groups="site", formula="diet + batch + site", **FAST)
+    with pytest.warns(hd.AssumptionWarning, match="'batch' is partly confounded with 'site'"):
+        report = hd.report(DATA, design=sheet, groups="site", formula="diet + batch + site", **FAST)
     assert [*report.anova] == ["diet", "batch"]
     assert "wholly explained by 'batch'" in report.left_out["test of site"]
     assert "wholly explained" in report.left_out["mean test"]
@@ -401,3 +402,27 @@ def test_groups_that_are_a_part_of_the_dates_are_called_so():
     assert "'time.season' goes with component 1" in prose(
         hd.report(field, groups="time.season", **FAST)
     )
+
+
+@pytest.mark.filterwarnings("ignore:Neighbouring")
+@pytest.mark.parametrize("last", ["a", "z"])
+def test_a_covariate_is_removed_whatever_its_levels_are_called(last):
+    sheet = pd.DataFrame({"diet": np.repeat([*"uvw"], 12), "lab": [*"xy" * 12, *last * 12]}, NAMES)
+    data = NOISE + np.outer(sheet["lab"] == last, NOISE.iloc[0])
+    with pytest.warns(hd.AssumptionWarning, match="partly confounded"):
+        expected = hd.anova(data, "diet + lab", design=sheet, **FAST)["diet"]
+    with pytest.warns(hd.AssumptionWarning, match="partly confounded with 'lab'"):
+        found = hd.report(data, design=sheet, formula="diet", covariates="lab", **FAST).anova
+    assert (found["diet"].df, found["diet"].statistic) == (1, pytest.approx(expected.statistic))
+
+
+def test_a_covariate_that_repeats_a_term_under_another_name_is_not_dropped():
+    sheet = SHEET.assign(lab=SHEET["diet"].str.upper())
+    report = hd.report(DATA, design=sheet, formula="diet", covariates="lab", **FAST)
+    assert "wholly explained by 'lab'" in report.left_out["test of diet"]
+    said = "The samples of each group share their 'lab', so this cannot be allowed for."
+    assert said in prose(hd.report(DATA, design=sheet, groups="diet", formula="lab", **FAST))
+    assert "share their" not in prose(
+        hd.report(DATA, design=sheet, groups="diet", formula="diet", **FAST)
+    )
+    assert not hd.report(DATA, design=sheet, formula="I(age**2)", covariates="age", **FAST).warnings

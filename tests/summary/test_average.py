@@ -85,3 +85,14 @@ def test_bad_labels(by, message):
 @pytest.mark.parametrize("form", [np.array, pd.Series, pd.Index, pd.Categorical, xr.DataArray])
 def test_labels_in_any_form(form):
     assert_allclose(hd.summarize(X).average(form(SUBJECTS)).gram, gram_of(MEANS), atol=1e-12)
+
+
+def test_a_gap_in_one_replicate_does_not_lose_the_column():
+    sheet = {
+        "age": [np.nan, 3, 4, 4, 5, np.nan, np.nan, np.nan],
+        "sex": [None, *"mffmm", "f", None],
+    }
+    x = np.random.default_rng(0).normal(size=(8, 50))
+    samples = hd.summarize(x, design=sheet).average(2).samples
+    np.testing.assert_array_equal(samples["age"], [3, 4, 5, np.nan])
+    assert samples["sex"].values.tolist() == [*"mfmf"]

@@ -52,7 +52,9 @@ def covariance_test(
     design, covariates, sample_dim
         As in `summarize`. The test is of the residuals from the covariates.
     strata
-        Pairs or blocks, within which the samples are permuted.
+        Pairs or blocks, within which the samples are permuted. Blocks of four or more also lose
+        their means. What smaller ones share stays in the statistic and the estimates, so go by the
+        p-value.
     n_resamples, rng
         The number of permutations, and a seed or generator for them.
 
@@ -89,14 +91,16 @@ def covariance_test(
     n_resamples, rng = check_count("n_resamples", n_resamples, 1), generator(rng)
     options = {"groups": groups, "design": design, "sample_dim": sample_dim}
     opened, blocks = open_study(data, covariates, strata, **options)
-    model = resolve_design(opened.samples, groups, covariates)
-    check_comparable(model, blocks)
+    model = comparable(resolve_design(opened.samples, groups, covariates), blocks)
     summary = summary_of(opened, model)
     return compare_covariances(summary, model, blocks, hypothesis, n_resamples, rng)
 
 
-def check_comparable(model: Design, blocks: Design | None) -> None:
-    """Refuse a design that hides any difference between the groups' covariances."""
+def comparable(model: Design, blocks: Design | None) -> Design:
+    """Give the blocks their own means, if they are large enough to leave the groups' spreads apart.
+
+    Refuse a design that hides any difference between the groups' covariances.
+    """
     if model.n_groups < 2:
         raise InputError("All samples are in one group, and this test needs two: check groups.")
     if model.has_covariates and not covariances.tells_spreads_apart(model):
@@ -104,10 +108,15 @@ def check_comparable(model: Design, blocks: Design | None) -> None:
             f"The residuals from {model.formula!r} do not show which group their variance is of, "
             "as those of a pair mirror each other: give pairs or small blocks as strata instead."
         )
-    if blocks is not None and blocks.crossed(model).n_groups == blocks.n_groups:
+    if blocks is None:
+        return model
+    if blocks.crossed(model).n_groups == blocks.n_groups:
         raise InputError(
             "Each stratum lies within one group, so none can be permuted: check strata."
         )
+    within = model.adjusted(blocks.indicators)
+    is_large = np.median(blocks.sizes) >= MIN_SAMPLES and within.projector.u_dof
+    return within if is_large and covariances.tells_spreads_apart(within) else model
 
 
 def compare_covariances(
@@ -128,7 +137,8 @@ def compare_covariances(
     if (flat := variances <= 1e-12 * scatter.trace).any():
         raise InputError(
             f"Group {listing(np.array(model.names, object)[flat])} has no variance of its own: its "
-            "samples are identical, or the covariates explain them. Leave it out."
+            "samples are identical, the covariates explain them, or a far noisier sample hides it. "
+            "Leave out the group, or what hd.outliers names."
         )
     traces = covariances.observed_traces(summary.gram, model)
     scales = np.ones(model.n_groups) if equal else scatter.trace / variances

@@ -11,7 +11,7 @@ from hdcov_dask.analyses.covariance import (
     SPHERICITY_METHODS,
     run_test,
 )
-from hdcov_dask.analyses.covariance.between import check_comparable, compare_covariances
+from hdcov_dask.analyses.covariance.between import comparable, compare_covariances
 from hdcov_dask.analyses.covariance.methods import default_method
 from hdcov_dask.analyses.covariance.pooling import pooled_scatter
 from hdcov_dask.analyses.means.reported import comparison_of
@@ -224,7 +224,7 @@ def comparison_in_report(study: Study) -> CovarianceComparison:
 def _compare(study: Study) -> CovarianceComparison:
     compared = comparison_of(study)
     summary, design, strata = compared.summary, compared.design, compared.strata
-    check_comparable(design, strata)
+    design = comparable(design, strata)
     options = "equal", study.n_permutations, generator(study.seed)
     test = compare_covariances(summary, design, strata, *options)
     variances = design.indicators.T @ own_spreads(summary.gram, design) / design.sizes

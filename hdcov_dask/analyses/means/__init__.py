@@ -18,6 +18,7 @@ from hdcov_dask.analyses.means.terms import (
     pose,
 )
 from hdcov_dask.analyses.resampling import Seed, generator, seed_of
+from hdcov_dask.analyses.results import first_few
 from hdcov_dask.core.design import MIN_SAMPLES, Design
 from hdcov_dask.core.errors import InputError, check_choice, check_count, listing, warn
 from hdcov_dask.core.options import Data, Groups, SampleDim, Sheet
@@ -42,11 +43,15 @@ SpikeCounts: TypeAlias = int | Sequence[int] | Mapping[Any, int] | None
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Groups to compare: the summary of their samples, their design and any strata."""
+    """Groups to compare: the summary of their samples, their design and any strata.
+
+    `term` is the groups as a term, where that has been posed already.
+    """
 
     summary: Summary
     design: Design
     strata: Design | None = None
+    term: PosedTerm | None = None
 
     @property
     def first(self) -> Mask:
@@ -208,22 +213,7 @@ def permute_pairs(whole: Comparison, n_resamples: int, seed: int) -> PairwiseTes
 
 
 def _test_pairs(whole: Comparison, test: Callable[[Comparison], MeanTestResult]) -> PairwiseTests:
-    """Leave out a pair whose own samples cannot tell it from the covariates or the strata."""
-    results, refusals = [], []
-    for pair in _pairs(whole):
-        try:
-            results.append(test(pair))
-        except InputError as refusal:
-            if not (whole.design.has_covariates or whole.strata):
-                raise
-            refusals.append((pair.design.names, refusal))
-    if not results:
-        raise refusals[0][1]
-    for (first, second), cause in refusals:
-        warn(
-            f"{str(first)!r} and {str(second)!r} were not compared, since each pair is tested on "
-            f"its own samples. {cause}"
-        )
+    results = [test(pair) for pair in _pairs(whole)]
     return PairwiseTests(tuple(map(PairwiseTest, results, holm([r.pvalue for r in results]))))
 
 
@@ -318,9 +308,8 @@ def _read(
         )
     check_sizes(design, 2)
     design = with_covariates(design, covariates, samples)
-    return Comparison(
-        summary_of(opened, pose_groups(design, blocks).question.whole), design, blocks
-    )
+    term = pose_groups(design, blocks)
+    return Comparison(summary_of(opened, term.question.whole), design, blocks, term)
 
 
 def _require_two(design: Design) -> None:
@@ -333,7 +322,7 @@ def _require_two(design: Design) -> None:
 
 def pose_groups(design: Design, strata: Design | None) -> PosedTerm:
     """Make the groups a term, and the covariates another."""
-    names = (*map(str, design.names[1:]),)
+    names = tuple(f"[{name} - {design.names[0]}]" for name in design.names[1:])
     name = "{} against {}".format(*design.names) if design.n_groups == 2 else "groups"
     groups, others = ModelTerm(name, frozenset("g"), design.indicators[:, 1:], names), []
     if design.covariates is not None:
@@ -342,12 +331,30 @@ def pose_groups(design: Design, strata: Design | None) -> PosedTerm:
 
 
 def _pairs(whole: Comparison) -> Iterator[Comparison]:
+    """Leave out a pair whose own samples cannot tell it from the covariates or the strata."""
     summary, design, strata = whole.summary, whole.design, whole.strata
     _require_two(design)
-    for pair in itertools.combinations(range(design.n_groups), 2):
+    if design.n_groups == 2:
+        yield whole
+        return
+    lost, pairs = [], [*itertools.combinations(range(design.n_groups), 2)]
+    for pair in pairs:
         kept = np.flatnonzero(np.isin(design.codes, pair))
-        own = summary if len(kept) == design.n_samples else summary.select(kept)
-        yield Comparison(own, design.select(kept), strata and strata.select(kept))
+        own, blocks = design.select(kept), strata and strata.select(kept)
+        try:
+            term = pose_groups(own, blocks) if own.has_covariates or blocks else None
+        except InputError:
+            lost.append("'{}' and '{}'".format(*own.names))
+        else:
+            yield Comparison(summary.select(kept), own, blocks, term)
+    cause = (
+        "Each pair is tested on its own samples, and the covariates or strata leave those nothing "
+        "to test it by. hd.mean_test tests all groups at once."
+    )
+    if len(lost) == len(pairs):
+        raise InputError(f"No two groups can be compared. {cause}")
+    if lost:
+        warn(f"These groups were not compared: {first_few(lost, '; ', 5)}. {cause}")
 
 
 def _permutation_test(
@@ -356,7 +363,7 @@ def _permutation_test(
     """Test by relabelling the samples."""
     summary, design = compared.summary, compared.design
     if design.n_groups > 2 or design.has_covariates or compared.strata is not None:
-        term = pose_groups(design, compared.strata)
+        term = compared.term or pose_groups(design, compared.strata)
         found, estimates, _ = permute_term(summary, term, n_spikes, n_resamples, seed_of(rng))
         if design.n_groups == 2:
             distance = estimates["sum_of_squares"] * float(np.sum(term.estimator**2))

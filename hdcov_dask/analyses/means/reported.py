@@ -32,6 +32,7 @@ from hdcov_dask.analyses.results import (
 from hdcov_dask.core.design import MIN_SAMPLES, Design
 from hdcov_dask.core.errors import InputError, listing
 from hdcov_dask.core.labels import coordinate
+from hdcov_dask.core.options import names_in
 from hdcov_dask.core.samples import label_text
 from hdcov_dask.core.types import Ints
 from hdcov_dask.engine.second_pass import reopen
@@ -143,19 +144,35 @@ def terms_in_report(study: Study) -> TermTests:
 
 
 def _pose_term(study: Study, name: str) -> PosedTerm:
-    model, design = study.model, study.design
+    model = study.model
     assert model is not None
     term = next(own for own in model.terms if own.name == name)
     others = [own for own in model.terms if own is not term]
-    if design.covariates is not None:
-        # A covariate that is also this term is tested, and not removed.
-        columns = design.covariates[model.rows]
-        own = Design.one_group(len(model.rows)).adjusted(term.columns).projector
-        apart = [bool(own.added_by(column[:, None]).size) for column in columns.T]
-        others.append(ModelTerm(str(design.formula), frozenset(), columns[:, apart], ()))
+    own = Design.one_group(len(model.rows)).adjusted(term.columns).projector
+    for covariate in model.covariates:
+        columns = covariate.columns
+        if covariate.variables == term.variables:  # what is also this term is tested, not removed
+            columns = columns[:, [bool(own.added_by(column[:, None]).size) for column in columns.T]]
+        others += [covariate._replace(columns=columns)] * bool(columns.size)
     posed = pose(term, others, study.strata and study.strata.select(model.rows))
     check_noise_is_left(_of_rows(study.summary, model.rows), posed.question.whole)
     return posed
+
+
+def _terms_of_groups(study: Study) -> list[ModelTerm]:
+    """Return the formula's terms that are constant within each group."""
+    if (model := study.model) is None:
+        return []
+    groups = study.design.without_covariates().select(model.rows).projector
+    return [term for term in model.terms if not groups.added_by(term.columns).size]
+
+
+def _inseparable(study: Study) -> tuple[str, ...]:
+    """Name those of them that are not the groups themselves, nor an interaction."""
+    terms = [term for term in _terms_of_groups(study) if not [*term.factors][1:]]
+    if study.grouped_by is None:  # labels have no name, and so any one term may be the groups
+        return tuple(term.name for term in terms) if terms[1:] else ()
+    return tuple(t.name for t in terms if not t.variables & {*names_in(study.grouped_by)})
 
 
 def comparison_of(study: Study) -> Comparison:
@@ -165,8 +182,7 @@ def comparison_of(study: Study) -> Comparison:
     design = design.select(rows)
     own: set[str] = set()
     if model is not None:
-        groups = design.without_covariates().projector
-        own = {f for t in model.terms if not groups.added_by(t.columns).size for f in t.factors}
+        own = {factor for term in _terms_of_groups(study) for factor in term.factors}
         for term in (term for term in model.terms if not own & term.factors):
             names = filter(None, [design.formula, term.name])
             design = design.adjusted(term.columns, " + ".join(dict.fromkeys(names)))
@@ -213,7 +229,8 @@ def _compare(study: Study) -> PairwiseTests:
             )
         n_resamples = max(study.n_permutations, min(math.ceil(2 * n_pairs / alpha), 99_999))
     share = linear.explained(question, summary.gram) / summary.gram.trace()
-    return replace(permute_pairs(compared, n_resamples, study.seed), _share=float(share))
+    found = permute_pairs(compared, n_resamples, study.seed)
+    return replace(found, _share=float(share), _inseparable=_inseparable(study))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -353,13 +370,17 @@ def _rank(study: Study, name: str | None) -> _Ranking:
         summary, term = compared.summary, pose_groups(compared.design, compared.strata)
         first, second = compared.design.names[:2]
         contrast = f"the mean of {str(second)!r} less that of {str(first)!r}"
+        if compared.design.n_groups > 2:
+            contrast = f"the contrast {term.coefficients[0]}"
     else:
         assert study.model is not None
         summary, term = _of_rows(study.summary, study.model.rows), _pose_term(study, name)
         known = coordinate(name, summary.samples)
         is_trend = known is not None and is_dated(known)
         contrast = "the change in a year" if is_trend else f"the change for one unit of {name}"
-        if level := re.fullmatch(r"[^:]*\[T\.(.*)\]", term.coefficients[0]):
+        if len(next(t for t in study.model.terms if t.name == name).column_names) > 1:
+            contrast = f"the contrast {term.coefficients[0]}"
+        elif level := re.fullmatch(r"[^:]*\[T\.(.*)\]", term.coefficients[0]):
             contrast = f"the mean of {level[1]!r} less that of the other level"
         elif ":" in name:
             contrast = f"the coefficient {term.coefficients[0]}"

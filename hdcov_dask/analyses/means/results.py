@@ -19,6 +19,7 @@ from hdcov_dask.analyses.results import (
     TestResult,
     first_few,
     format_pvalue,
+    in_words,
     no_proof,
     p_equals,
     percent,
@@ -264,6 +265,7 @@ class PairwiseTests(Result):
 
     tests: tuple[PairwiseTest, ...]
     _share: float = 0.0  # of the variance, which the groups of a report explain
+    _inseparable: tuple[str, ...] = ()  # the report's terms that are constant within each group
 
     def save(self, path: StrPath, *, overwrite: bool = False) -> None:
         """Write a row for each pair, to a ``.csv`` file or a ``.zarr`` store."""
@@ -312,6 +314,11 @@ class PairwiseTests(Result):
         else:
             text = f"No difference of means was found in any of {len(pairs)} pairs of groups."
             yield f"{text} A small one may have gone unseen.{allowed}"
+        if self._inseparable:
+            yield (
+                f"The samples of each group share their {in_words([*map(repr, self._inseparable)])}"
+                ", so this cannot be allowed for. A difference of the groups may be its effect."
+            )
         # Swapping two groups of one size gives the same statistic, and doubles the least p-value.
         if floored := [
             pair

@@ -2,15 +2,20 @@
 
 import math
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hdcov_dask.analyses.components.spikes import spikes_of
+from hdcov_dask.analyses.means.confounding import (
+    design_of,
+    doubt_of_power,
+    doubt_of_units,
+    why_untestable,
+)
 from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError, listing, warn
-from hdcov_dask.core.options import names_in
 from hdcov_dask.core.types import Floats
 from hdcov_dask.maths import linear
 from hdcov_dask.maths.linear import Question
@@ -18,10 +23,6 @@ from hdcov_dask.maths.permutation import Permutations, best_view
 from hdcov_dask.maths.spikes import most_spikes
 from hdcov_dask.readers.formulas import ModelTerm, require_residuals
 from hdcov_dask.summary import Summary
-
-_LITTLE_LEFT = 0.1
-"""A term that keeps less of its variation is nearly confounded: its variance inflation is 10."""
-_APART = "A test without the others shows what they do together, but not which of them does it."
 
 
 class PosedTerm(NamedTuple):
@@ -40,28 +41,54 @@ def pose(term: ModelTerm, others: Sequence[ModelTerm], strata: Design | None) ->
     What the terms that contain it add is no noise either, and so joins the rest.
     """
     given = [other for other in others if not term.factors < other.factors]
-    base = _design_of(given, strata, len(term.columns))
+    higher = [other for other in others if term.factors < other.factors]
+    base = design_of(given, strata, len(term.columns))
     kept: list[int] = []  # the columns that add something to those before them
     for at in range(term.columns.shape[1]):
         if base.projector.added_by(term.columns[:, [*kept, at]]).shape[1] > len(kept):
             kept.append(at)
     if not kept:
-        raise InputError(_why_untestable(term, given, strata))
+        raise InputError(why_untestable(term, given, strata))
     columns = term.columns[:, kept]
     basis = base.projector.added_by(columns)
-    higher = [other.columns for other in others if term.factors < other.factors]
-    beyond = base.adjusted(basis).projector.added_by(np.hstack(higher)) if higher else None
+    beyond = _beyond(base.adjusted(basis), higher) if higher else None
     question = Question(base.adjusted(beyond), basis, strata)
 
     subject = f"The terms {listing(own.name for own in (term, *others))}"
     if not question.whole.dof:
         require_residuals(question.whole, subject)
     require_residuals(question.rest, f"The terms beside {term.name!r}")
-    if doubt := _doubt_of_power(term, given, question):
+    for doubt in filter(
+        None, [doubt_of_power(term, given, question), doubt_of_units(term, others)]
+    ):
         warn(doubt)
-    names = tuple(term.column_names[at] for at in kept)
     estimator = np.asarray(np.linalg.solve(basis.T @ columns, basis.T), float)
-    return PosedTerm(term.name, question, names, estimator)
+    return PosedTerm(term.name, question, _contrasts(term, kept, estimator), estimator)
+
+
+def _beyond(additive: Design, higher: Sequence[ModelTerm]) -> Floats:
+    """Return what interactions add, but for the samples that they alone would fit exactly.
+
+    What is special to a cell of one sample counts as that sample's noise. If it were removed, the
+    sample's noise could no longer be told from the main effects.
+    """
+    added = additive.projector.added_by(np.hstack([term.columns for term in higher]))
+    fitted = np.flatnonzero(additive.adjusted(added).projector.shares == 0)
+    alone = np.equal.outer(range(additive.n_samples), fitted).astype(np.float64)
+    return additive.adjusted(alone).projector.added_by(added)
+
+
+def _contrasts(term: ModelTerm, kept: Sequence[int], estimator: Floats) -> tuple[str, ...]:
+    """Name what each coefficient estimates, which takes in those of the columns that were lost."""
+    names, sizes = [], np.linalg.norm(term.columns, axis=0)
+    for at, weights in zip(kept, estimator @ term.columns, strict=True):
+        name = term.column_names[at]
+        for j, weight in enumerate(weights):
+            if j != at and abs(weight) * sizes[at] > 1e-8 * sizes[j]:
+                factor = f"{abs(weight):.3g} * ".removeprefix("1 * ")
+                name += f" {'-' if weight < 0 else '+'} {factor}{term.column_names[j]}"
+        names.append(name)
+    return tuple(names)
 
 
 def find_term(term: str, names: Collection[str]) -> str:
@@ -75,74 +102,6 @@ def find_term(term: str, names: Collection[str]) -> str:
     if term not in names and len(found) != 1:
         raise InputError(f"There is no term {term!r}: choose {listing(names, 20)}.")
     return term if term in names else found[0]
-
-
-def _design_of(terms: Sequence[ModelTerm], strata: Design | None, n_samples: int) -> Design:
-    design = Design.one_group(n_samples).adjusted(None if strata is None else strata.indicators)
-    return design.adjusted(np.hstack([term.columns for term in terms])) if terms else design
-
-
-def _why_untestable(term: ModelTerm, others: Sequence[ModelTerm], strata: Design | None) -> str:
-    def explain(terms: Sequence[ModelTerm], strata: Design | None) -> bool:
-        design = _design_of(terms, strata, len(term.columns))
-        return not design.projector.added_by(term.columns).size
-
-    if explain((), None):
-        return f"The term {term.name!r} is the same for all samples: leave it out."
-    if explain((), strata):
-        return (
-            f"The term {term.name!r} is constant within every stratum, so no permutation within "
-            "the strata can test it. They allow for it already: leave it out. To test it, make one "
-            "sample of each stratum with summary.average, and leave out strata."
-        )
-    needed = _fewest(others, lambda fewer: explain(fewer, strata))
-    with_strata = "" if explain(needed, None) else " and the strata"
-    return (
-        f"The term {term.name!r} is wholly explained by {listing(own.name for own in needed)}"
-        f"{with_strata}, so these samples cannot tell their effects apart: leave one of them out. "
-        "If it is a property of subjects that were measured repeatedly, make one sample of each "
-        "with summary.average."
-    )
-
-
-def _doubt_of_power(term: ModelTerm, given: Sequence[ModelTerm], question: Question) -> str | None:
-    """Say so if the design leaves the test of a term little to go by, or nothing."""
-    # A square or an interaction always resembles its own variables, which is no fault of the study.
-    variables = {name for factor in term.factors for name in names_in(factor)}
-    kin = [t for t in given if any(variables.intersection(names_in(f)) for f in t.factors)]
-    others, n = [t for t in given if all(t is not own for own in kin)], len(term.columns)
-    alone = _design_of(kin, question.strata, n).projector.added_by(term.columns)
-
-    def share_left(terms: Sequence[ModelTerm]) -> float:
-        residuals = _design_of([*kin, *terms], question.strata, n).projector.residuals(alone.T)
-        return float(np.square(residuals).sum() / question.df)
-
-    left = share_left(others)
-    if not (question.rests_on_single_samples or left < _LITTLE_LEFT):
-        return None
-    most = left + 0.1 * (1 - left)  # name those that do nine tenths of the harm
-    names = listing(own.name for own in _fewest(others, lambda fewer: share_left(fewer) <= most))
-    if question.rests_on_single_samples:
-        is_confounded = left < 0.5
-        return (
-            f"The term {term.name!r}{f', given {names},' * is_confounded} rests on single samples, "
-            "whose effect cannot be told from their own noise: its p-value is 1 whatever the data. "
-            + (_APART if is_confounded else "hd.outliers tests one sample.")
-        )
-    return (
-        f"The term {term.name!r} is nearly confounded with {names}: only {100 * left:.2g}% of its "
-        f"variation is left to test it by, so even a large effect may be missed. {_APART}"
-    )
-
-
-def _fewest(
-    terms: Sequence[ModelTerm], suffice: Callable[[Sequence[ModelTerm]], bool]
-) -> Sequence[ModelTerm]:
-    """Leave out each term without which the rest still suffice."""
-    for term in terms:
-        if suffice(fewer := [own for own in terms if own is not term]):
-            terms = fewer
-    return terms
 
 
 def permute_term(

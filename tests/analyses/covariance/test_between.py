@@ -138,3 +138,13 @@ def test_pairs_are_strata_and_no_covariate():
     assert hd.covariance_test(x, "side", design=SHEET, strata="pair").pvalue <= 4 / 2**9
     with pytest.raises(hd.InputError, match="within one group"):
         hd.covariance_test(x, "side", design=SHEET, strata="side")
+
+
+@pytest.mark.filterwarnings("ignore:Neighbouring")
+def test_the_means_of_unbalanced_blocks_are_no_part_of_a_groups_variance():
+    groups, blocks = np.array([*"aaaaab", *"aaaaa", *"b" * 9]), np.arange(20) < 6
+    x = noise(20, 2000) * np.where(groups == "b", 1.5, 1)[:, None]
+    x += 4 * np.outer(blocks, noise(1, 2000, seed=1))
+    found = hd.covariance_test(x, groups, strata=blocks, n_resamples=999, rng=0)
+    assert found.pvalue <= 0.01
+    assert_allclose(found.estimates["variance_ratio"], 1.5**2, rtol=0.05)

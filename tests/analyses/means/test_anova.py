@@ -223,7 +223,8 @@ def test_bad_designs_are_refused_before_the_data_is_read(formula, options, messa
 
 def test_a_term_that_is_partly_explained_keeps_the_rest_of_its_freedom():
     sheet = BAD.assign(lot=np.where(BAD["batch"] == "a", "x", np.resize(["y", "z"], 24)))
-    assert anova("batch + lot", design=sheet).table["df"].tolist() == [1, 1]
+    with pytest.warns(hd.AssumptionWarning, match="partly confounded"):
+        assert anova("batch + lot", design=sheet).table["df"].tolist() == [1, 1]
 
 
 def test_whole_numbers_that_may_be_labels_warn_and_both_remedies_work():
@@ -389,7 +390,7 @@ def test_a_confounded_pair_does_not_cost_the_others_their_tests():
     x, groups = np.random.default_rng(0).normal(size=(24, 300)), np.repeat([*"abc"], 8)
     given = {"design": {"lab": [*"u" * 8, *"v" * 8, *"uv" * 4]}, "covariates": "lab"}
     given |= {"n_resamples": 199, "rng": 0}
-    message = "'a' and 'b' were not compared.*'a against b' is wholly explained by 'lab'"
+    message = "not compared: 'a' and 'b'. Each pair is tested on its own samples"
     with pytest.warns(hd.AssumptionWarning, match=message):
         tests = hd.pairwise_mean_tests(x, groups, **given).tests
     assert [test.result.groups for test in tests] == [("a", "c"), ("b", "c")]
@@ -398,3 +399,70 @@ def test_a_confounded_pair_does_not_cost_the_others_their_tests():
         assert len(hd.report(x, groups=groups, **given).mean_tests) == 2
     with pytest.raises(hd.InputError, match="wholly explained"):
         hd.pairwise_mean_tests(x, groups, **given | {"design": {"lab": groups}})
+    with pytest.raises(hd.InputError, match="lower n_spikes"):
+        hd.pairwise_mean_tests(
+            x,
+            [*"a" * 10, *"b" * 10, *"cccc"],
+            n_spikes=6,
+            **given | {"design": {"lab": [*"uv"] * 12}},
+        )
+
+
+def test_one_contrast_of_a_factor_can_be_nearly_confounded():
+    groups = np.repeat([*"abc"], 8)
+    age = np.random.default_rng(0).normal(np.where(groups == "c", 70, 30), 2)
+    with pytest.warns(hd.AssumptionWarning, match="with 'age'.* one of its contrasts") as caught:
+        hd.mean_test(X, groups, design={"age": age}, covariates="age", n_resamples=99, rng=0)
+    assert len(caught) == 1
+
+
+def test_what_is_left_of_a_partly_confounded_term_is_named_for_what_it_estimates():
+    sheet = {"diet": np.repeat([*"abc"], 8), "batch": [*"z" * 8, *"xy" * 8]}
+    with pytest.warns(hd.AssumptionWarning, match="partly confounded.* only 1 of its 2 contrasts"):
+        estimate = anova("diet + batch", X, sheet).effects("diet")["estimate"]
+    assert estimate.attrs["long_name"] == "diet[T.b] - diet[T.c]"
+    assert_allclose(estimate, X[8:16].mean(axis=0) - X[16:].mean(axis=0))
+    with pytest.warns(hd.AssumptionWarning, match="partly confounded with the strata"):
+        anova("diet", X, sheet, strata="batch")
+
+
+@pytest.mark.filterwarnings("ignore:The term 'diet.sex'")
+def test_a_cell_of_one_sample_costs_only_the_interaction_its_test():
+    sheet = {"diet": [*"ab" * 6, *"b" * 6, "a"], "sex": [*"m" * 12, *"f" * 7]}
+    rng, pvalues = np.random.default_rng(0), []
+    shift = np.outer(np.equal(sheet["diet"], "b"), rng.normal(size=300))
+    for _ in range(200):
+        x = rng.normal(size=(19, 300))
+        x[-1] += 3 * rng.normal(size=300)  # an interaction, which is no effect of sex
+        pvalues.append(anova("diet * sex", x + shift, sheet).table["pvalue"])
+    rejected = (pd.DataFrame(pvalues) <= 0.05).mean()
+    assert (rejected["diet"], rejected["diet:sex"]) == (1, 0)
+    assert 0.015 <= rejected["sex"] <= 0.09
+
+
+def test_an_empty_cell_is_given_as_the_cause():
+    sheet = {"diet": [*"ab" * 8, *"b" * 8], "sex": [*"m" * 16, *"f" * 8]}
+    with pytest.raises(hd.InputError, match=r"have no sample: leave it out, as by writing \+"):
+        anova("diet * sex", design=sheet)
+    assert len(anova("diet + sex", design=sheet).tests) == 2
+
+
+def test_subjects_that_are_nested_in_a_term_draw_a_warning():
+    sheet = SHEET.assign(arm=[*"aabb"] * 6, subject=SHEET["pair"].map("p{}".format))
+    with pytest.warns(hd.AssumptionWarning, match="'arm' is tested against.*summary.average"):
+        anova("arm / subject", design=sheet)
+    for formula in ("arm / age", "arm / side"):
+        assert len(anova(formula, design=sheet).tests) == 2
+
+
+@pytest.mark.filterwarnings("ignore::hdcov_dask.AssumptionWarning")
+def test_a_share_stays_near_the_truth_when_one_sample_has_all_the_leverage():
+    dose, rng = np.array([0, 0, 0, 0.1, 0.1, 0.1, 1, 1, 1, 10, 10, 100]), np.random.default_rng(0)
+    signal = np.outer(dose - dose.mean(), rng.normal(size=200)) / 50
+    truth = np.sum(signal**2) / (np.sum(signal**2) + 11 * 200)
+    shares = [
+        anova("dose", signal + rng.normal(size=(12, 200)), {"dose": dose}).table["share"].item()
+        for _ in range(100)
+    ]
+    assert abs(np.mean(shares) - truth) < 0.02
+    assert np.std(shares) < 1 / 11  # the variance of one sample
