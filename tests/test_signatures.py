@@ -16,7 +16,7 @@ def public_callables():
             continue
         for member, method in inspect.getmembers(item, inspect.isroutine):
             is_own = (getattr(method, "__module__", None) or "").startswith("hdcov_dask")
-            if is_own and (member == "__init__" or not member.startswith("_")):
+            if is_own and callable(method) and (member == "__init__" or not member.startswith("_")):
                 yield pytest.param(method, id=f"{name}.{member}")
 
 

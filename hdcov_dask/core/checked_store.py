@@ -5,9 +5,9 @@ its index, and zarr takes an empty shard, or a chunk beyond a shard's end, for a
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any, Self
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, Self, cast
 
 import numpy as np
 import zarr
@@ -75,10 +75,36 @@ class CheckedStore(WrapperStore[Store]):
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
+        with self._fetching(key, byte_range):
+            found = await super().get(key, prototype, byte_range)
+        return self._checked(found, key, byte_range)
+
+    # Later versions of zarr have two more ways to read, which a wrapper passes on unchecked.
+
+    def get_sync(
+        self, key: str, *, byte_range: ByteRequest | None = None, **options: Any
+    ) -> Buffer | None:
+        with self._fetching(key, byte_range):
+            found = cast("Any", super()).get_sync(key, byte_range=byte_range, **options)
+        return self._checked(found, key, byte_range)
+
+    async def get_ranges(self, *args: Any, **options: Any) -> AsyncIterator[Any]:
+        """Read through `get`, as a store that wraps none does, and fail with one plain error."""
+        given = {name: value for name, value in options.items() if value is not None}
+        try:
+            async for batch in cast("Any", Store).get_ranges(self, *args, **given):
+                yield batch
+        except ExceptionGroup as failures:
+            raise failures.exceptions[0] from None
+
+    def _fetching(self, key: str, byte_range: ByteRequest | None) -> AbstractContextManager[None]:
         if isinstance(byte_range, RangeByteRequest) and byte_range.end >= _NO_FILE_IS_LONGER:
             raise ValueError("its index is damaged")
-        with fetching(key, self._store):  # here, since labels are read whenever they are needed
-            found = await super().get(key, prototype, byte_range)
+        return fetching(key, self._store)  # here, since labels are read whenever they are needed
+
+    def _checked(
+        self, found: Buffer | None, key: str, byte_range: ByteRequest | None
+    ) -> Buffer | None:
         owner = next((array for path, array in self._arrays.items() if key.startswith(path)), None)
         if found is not None and owner is not None and key[-1].isdigit():
             _check(found, owner, byte_range)

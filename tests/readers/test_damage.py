@@ -12,6 +12,7 @@ from scipy import sparse
 from zarr.codecs import BloscCodec, BytesCodec, ShardingCodec
 
 import hdcov_dask as hd
+from hdcov_dask.core.checked_store import CheckedStore
 from hdcov_dask.readers.netcdf3 import check_length
 from tests.inputs import N, check, gram_of, noise, refused, saved, stored
 
@@ -149,3 +150,9 @@ def test_weights_in_a_store(tmp_path):
     (tmp_path / "c/1").unlink()
     with pytest.warns(hd.AssumptionWarning, match="Chunks absent from"):
         hd.summarize(X, weights=weights)
+
+
+def test_no_way_of_reading_that_zarr_has_goes_round_the_checks():
+    """`get_partial_values` is the exception: zarr reads no array through it."""
+    passed_on = {name for name in vars(zarr.storage.WrapperStore) if name.startswith("get")}
+    assert passed_on - {"get_partial_values"} <= vars(CheckedStore).keys()
