@@ -71,6 +71,8 @@ class Source(ABC):
     """The local file from which the values come, as far as is known."""
     close: Close = None
     """Closes a file that reading has opened. A later read opens it again."""
+    closes_after_reads = False
+    """Whether to do so after each read, and not only after the pass."""
 
     def __init__(
         self, shape: Sequence[int], dtype: np.dtype[Any], edges: Sequence[Edges] | None = None
@@ -226,7 +228,8 @@ class SlicedSource(Source):
             # Slicing is quick along the compressed axis only. A second conversion is free.
             by_rows = box[0].stop - box[0].start < self.shape[0]
             self._values = (sparse.csr_array if by_rows else sparse.csc_array)(self._values)
-        return partial(_read_slice, self._values[box], box, self.path)
+        close = self.close if self.closes_after_reads else None
+        return partial(_read_slice, self._values[box], box, self.path, close)
 
     def stamp(self, box: Box) -> str:
         if self.path is not None:
@@ -256,6 +259,6 @@ def glance_at(values: Any) -> str:
     return digest(np.ascontiguousarray(dense(values[spread])).tobytes())
 
 
-def _read_slice(values: Any, outer: Box, path: Path | None, box: Box) -> Array:
-    with damage_named(path):
+def _read_slice(values: Any, outer: Box, path: Path | None, close: Close, box: Box) -> Array:
+    with closed_after(close), damage_named(path):
         return dense(values[relative(box, outer)])

@@ -88,7 +88,8 @@ def test_other_files(tmp_path):
     with zarr.storage.ZipStore(tmp_path / "a.zip", mode="w") as store:
         stored(store, X)
     anndata.AnnData(X).write_h5ad(tmp_path / "a.h5ad")
-    for name in ("a.npy", "a.nc", "a.zip", "a.h5ad"):
+    DATA.assign_coords(name=("time", NAMES)).to_netcdf(tmp_path / "strings.nc")
+    for name in ("a.npy", "a.nc", "strings.nc", "a.zip", "a.h5ad"):
         assert_never_misread(tmp_path / name, 8)
 
 
