@@ -171,6 +171,8 @@ class ReadOptions:
     table_options: Mapping[str, Any] | None = _option(None, None)
     memory_limit: int | str | None = _option(None, Flag(
         "One process's working memory, such as 2GB.", "SIZE", section="running"), is_stored=False)
+    # What a second pass expects of the data or its parts, which shows the side of a table.
+    _feature_counts: Collection[int] = _option((), None, is_stored=False)
     # fmt: on
 
     def __post_init__(self) -> None:

@@ -125,9 +125,13 @@ def reopen(summary: Summary, data: Data | None, options: dict[str, Any]) -> Reop
     if unknown := options.keys() - {own.name for own in fields(ReadOptions)}:
         raise InputError(f"Unknown option {listing(unknown)}: give those of hd.summarize.")
     held: Matrix | None = summary._data and summary._data[0]
+    audit = summary.audit
+    n_dropped = audit.n_masked + audit.n_omitted + audit.n_constant * audit.standardized
     if data is not None:
         arrays = {name: getattr(held.options, name) for name in ("weights", "mask")} if held else {}
-        matrix = open_matrix(data, ReadOptions(**{**summary._options, **arrays, **options}))
+        counts = [own.size for own in held.fields] if held else [summary.n_features + n_dropped]
+        reading = ReadOptions(**{**summary._options, **arrays, **options}, _feature_counts=counts)
+        matrix = open_matrix(data, reading)
     elif held is not None:
         matrix = held
     else:
@@ -136,13 +140,11 @@ def reopen(summary: Summary, data: Data | None, options: dict[str, Any]) -> Reop
             "data. Pass the data too: result.components_from(data), transform(new, data=data) "
             "or effects(term, data)."
         )
-    audit = summary.audit
     if audit.weighted != matrix.is_weighted:
         raise InputError(
             f"The summary was made {'with' if audit.weighted else 'without'} weights: pass the "
             "same weights= along with the data."
         )
-    n_dropped = audit.n_masked + audit.n_omitted + audit.n_constant * audit.standardized
     if matrix.n_features != summary.n_features + n_dropped:
         raise InputError(
             f"The features do not match: the data has {matrix.n_features:,}, and the summary was "

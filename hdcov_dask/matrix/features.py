@@ -3,7 +3,7 @@
 The labels of features may be too many to load, and are then compared piece by piece.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import dask.array as da
@@ -42,6 +42,14 @@ def first_difference(ours: xr.Variable, theirs: xr.Variable) -> str | None:
         if differing(left, right).any():
             return spell_difference(left, right)
     return None
+
+
+def are_names(coords: Mapping[Any, xr.DataArray], dim: Hashable) -> bool:
+    """Tell whether a dimension's labels identify its features, as "." and 0, 1, 2 do not."""
+    if dim not in coords:
+        return False
+    first = coords[dim].variable[:64].to_numpy()
+    return not are_positions(first) and len({*first.tolist()}) == len(first)
 
 
 def align(values: Any, matrix: Matrix, *, what: str) -> list[Any]:

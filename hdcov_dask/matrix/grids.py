@@ -12,7 +12,7 @@ import xarray as xr
 from hdcov_dask.core.errors import InputError
 from hdcov_dask.core.identity import digest_of_labels
 from hdcov_dask.matrix import Field
-from hdcov_dask.matrix.features import LONGEST_LOADED, first_difference, lazily
+from hdcov_dask.matrix.features import LONGEST_LOADED, are_names, first_difference, lazily
 from hdcov_dask.summary.terms import Grid
 
 _UNKNOWN = "?"
@@ -78,7 +78,7 @@ def on_grids(
 ) -> xr.DataArray | xr.Dataset:
     """Label lazy arrays of shape (k, *field.shape). Several variables make a Dataset.
 
-    Fields of one name, as from a store for each chromosome, are joined along the dimension in
+    Fields of one name, as from a store for each chromosome, are joined along the dimensions in
     which they differ.
     """
     by_name: dict[Hashable, list[xr.DataArray]] = {}
@@ -94,7 +94,14 @@ def on_grids(
                 maps[field.name] = maps[field.name].assign_coords(_indexed(field.context))
         if len(maps) == 1:
             return maps.popitem()[1].rename(f"{leading}s")
-        named = [array.rename(name or "unnamed") for name, array in maps.items()]
+        # In a Dataset, one variable's level would be that of all.
+        common = set.intersection(*({*array.coords} for array in maps.values()))
+        named = [
+            array.rename(name or "unnamed").drop_vars(
+                [key for key, coord in array.coords.items() if not (coord.ndim or key in common)]
+            )
+            for name, array in maps.items()
+        ]
         return xr.merge(named, compat="minimal", join="exact")
     except ValueError as error:
         raise InputError(
@@ -121,25 +128,37 @@ def _joined(parts: list[xr.DataArray]) -> xr.DataArray:
     shared = set.intersection(*({*part.coords} for part in parts))
     parts = [part.drop_vars({*part.coords} - shared) for part in parts]
     parts = [part.transpose(*parts[0].dims) for part in parts]
-    along = _dimension_to_join(parts)
-    return xr.concat(parts, along, coords="different", compat="equals", join="exact")
+    along, *across = _dimensions_to_join(parts)
+    if across and along in shared:  # tiles, which are first joined into strips
+        strips: dict[str, list[xr.DataArray]] = {}
+        for part in parts:
+            strips.setdefault(digest_of_labels(part[along].to_numpy()), []).append(part)
+        parts = [*map(_joined, strips.values())]
+    joined = xr.concat(parts, along, coords="different", compat="equals", join="exact")
+    return joined.transpose(parts[0].dims[0], ...)  # xarray puts a new dimension first
 
 
-def _dimension_to_join(parts: Sequence[xr.DataArray]) -> Hashable:
-    """Find in what the parts differ: a dimension, or a scalar coordinate such as a level."""
+def _dimensions_to_join(parts: Sequence[xr.DataArray]) -> list[Hashable]:
+    """Find in what the parts differ: dimensions, or else a scalar coordinate such as a level."""
     first, *others = parts
 
     def differs(name: Hashable) -> bool:
         ours = first.coords[name].variable
         return any(first_difference(ours, part.coords[name].variable) for part in others)
 
+    def is_split(dim: Hashable) -> bool:
+        if len({part.sizes[dim] for part in parts}) > 1:
+            return True
+        beside = [name for name, coord in first.coords.items() if coord.dims == (dim,)]
+        names = [dim] if are_names(first.coords, dim) else beside
+        return dim in first.coords and any(map(differs, names))
+
     dims = first.dims[1:]
-    for dim in dims:
-        if len({part.sizes[dim] for part in parts}) > 1 or (dim in first.coords and differs(dim)):
-            return dim
+    if split := [*filter(is_split, dims)]:
+        return split
     unlabelled = [dim for dim in dims if dim not in first.coords]
     scalars = [name for name, coord in first.coords.items() if not coord.ndim and differs(name)]
-    return [*unlabelled, *scalars, "part"][0]
+    return [*unlabelled, *scalars, "part"][:1]
 
 
 def _finished(array: xr.DataArray) -> xr.DataArray:

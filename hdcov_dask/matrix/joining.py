@@ -1,5 +1,6 @@
 """Joining matrices: side by side over the same samples, or stacked over the same features."""
 
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import reduce
@@ -7,11 +8,18 @@ from functools import reduce
 import pandas as pd
 
 from hdcov_dask.core.errors import InputError, listing
-from hdcov_dask.core.samples import differing, has_names, join_samples, look_up, numbered_samples
+from hdcov_dask.core.samples import (
+    differing,
+    has_names,
+    join_samples,
+    label_text,
+    look_up,
+    numbered_samples,
+)
 from hdcov_dask.core.types import Array, Ints
 from hdcov_dask.matrix import Field, Layout, Matrix
 from hdcov_dask.matrix.affines import affine_of, check_affines
-from hdcov_dask.matrix.features import LONGEST_LOADED, first_difference
+from hdcov_dask.matrix.features import LONGEST_LOADED, are_names, first_difference
 from hdcov_dask.matrix.orientation import check_count_of_samples
 
 COUNTED_ALLELE = "allele_1"
@@ -32,6 +40,8 @@ def side_by_side(matrices: Sequence[Matrix], otherwise: str) -> Matrix:
     try:
         samples = reduce(join_samples, (matrix.samples for matrix in matrices))
     except InputError as error:
+        if len({has_names(matrix.samples) for matrix in matrices}) > 1:
+            otherwise = "Only some parts name their samples: name them in all, or in none."
         raise InputError(f"{error} {otherwise}") from None
     return replace(matrices[0], fields=fields, samples=samples)
 
@@ -45,8 +55,34 @@ def stacked(upper: Matrix, lower: Matrix) -> Matrix:
         )
     n_samples = upper.n_samples + lower.n_samples
     check_count_of_samples(n_samples)
-    fields = tuple(map(_stacked_field, upper.fields, lower.fields))
+    fields = tuple(map(_stacked_field, upper.fields, _as_in(upper.fields, lower.fields)))
     return replace(upper, fields=fields, samples=numbered_samples(n_samples))
+
+
+def _as_in(wanted: Sequence[Field], fields: Sequence[Field]) -> Sequence[Field]:
+    """Put variables or levels in the order of the same ones. Any others go by position."""
+
+    def scalars(field: Field) -> dict[Hashable, str]:
+        coords = field.context.coords
+        return {
+            name: label_text(own.to_numpy()[()]) for name, own in coords.items() if not own.ndim
+        }
+
+    # What all of one set share, such as the number of an ensemble's member, tells none apart.
+    levels = [
+        name for name in scalars(wanted[0]) if len({scalars(f).get(name) for f in wanted}) > 1
+    ]
+    for by_name in (True, False):
+        ours, theirs = (
+            [(by_name and field.name, *map(scalars(field).get, levels)) for field in own]
+            for own in (wanted, fields)
+        )
+        if Counter(ours) == Counter(theirs):
+            left = {
+                key: [f for f, k in zip(fields, theirs, strict=True) if k == key] for key in ours
+            }
+            return [left[key].pop(0) for key in ours]
+    return fields
 
 
 def _in_order_of(first: Matrix, matrix: Matrix) -> Matrix:
@@ -110,13 +146,13 @@ def _names(field: Field) -> Array | None:
 
 
 def _check_labels(upper: Field, lower: Field, partners: dict[Hashable, Hashable]) -> None:
-    """Compare the labels along each dimension: its own, or else those that both have."""
+    """Compare the labels along each dimension: its own, and others if those are no names."""
     left, right = upper.context.coords, lower.context.coords
     pairs: dict[Hashable, Hashable] = {}
     for ours, theirs in partners.items():
         if ours in left and theirs in right:
             pairs[ours] = theirs
-        else:
+        if not (are_names(left, ours) and theirs in right):
             pairs |= {name: name for name in left if name in right and ours in left[name].dims}
     if COUNTED_ALLELE in left and COUNTED_ALLELE in right:
         pairs[COUNTED_ALLELE] = COUNTED_ALLELE

@@ -4,13 +4,15 @@ Labels alone prove nothing, since two assays may name the same genes. They show 
 a few values decide.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from hdcov_dask.core.design import Design
 from hdcov_dask.core.types import Array, Ints
 from hdcov_dask.matrix import Field
 from hdcov_dask.matrix.features import LONGEST_LOADED, clip
@@ -27,12 +29,13 @@ class _Part(NamedTuple):
 
     field: Field
     codes: Sequence[Ints]
+    grid: int
 
 
 def shared_feature(fields: Sequence[Field]) -> str | None:
     """Name a feature that two fields on different grids both hold, if one is found."""
-    for dims in dict.fromkeys(field.dims for field in fields):
-        alike = [field for field in fields if field.dims == dims]
+    for dims in {frozenset(field.dims): field.dims for field in fields}.values():
+        alike = [_transposed(field, dims) for field in fields if {*field.dims} == {*dims}]
         is_labelled = all(any(dim in field.context.coords for dim in dims) for field in alike)
         if alike[1:] and is_labelled and sum(sum(f.shape) for f in alike) <= LONGEST_LOADED:
             for pair in _overlapping(_numbered(alike)):
@@ -41,25 +44,46 @@ def shared_feature(fields: Sequence[Field]) -> str | None:
     return None
 
 
+def _transposed(field: Field, dims: tuple[Hashable, ...]) -> Field:
+    order = [*map(field.dims.index, dims)]
+    layouts = tuple(
+        replace(own, feature_axes=tuple(own.feature_axes[at] for at in order))
+        for own in field.layouts
+    )
+    mask, weights = (x if x is None else x.transpose(order) for x in (field.mask, field.weights))
+    shape = tuple(field.shape[at] for at in order)
+    return replace(field, dims=dims, shape=shape, layouts=layouts, mask=mask, weights=weights)
+
+
+def _labels(field: Field, dim: Hashable) -> "pd.Index[Any]":
+    own = field.context[dim].to_numpy() if dim in field.context else np.arange(field.sizes[dim])
+    return pd.Index((own.astype(np.float32) if own.dtype.kind == "f" else own).tolist())
+
+
 def _numbered(fields: Sequence[Field]) -> list[_Part]:
-    """Return the first field on each grid. Whole copies are known by their fingerprints."""
+    """Return the first field of each name on each grid."""
     by_dim = []
     for dim in fields[0].dims:
-        labels = [
-            pd.Index(f.context[dim].values.tolist() if dim in f.context else range(f.sizes[dim]))
-            for f in fields
-        ]
+        labels = [_labels(field, dim) for field in fields]
         codes, _ = labels[0].append(labels[1:]).factorize(use_na_sentinel=False)
         by_dim.append(np.split(codes, np.cumsum([*map(len, labels)])[:-1]))
-    parts: dict[tuple[bytes, ...], _Part] = {}
+    parts: dict[tuple[Hashable, int], _Part] = {}
+    grids: dict[tuple[bytes, ...], int] = {}
     for field, *own in zip(fields, *by_dim, strict=True):
-        parts.setdefault(tuple(codes.tobytes() for codes in own), _Part(field, own))
+        grid = grids.setdefault(tuple(codes.tobytes() for codes in own), len(grids))
+        parts.setdefault((field.name, grid), _Part(field, own, grid))
     return [*parts.values()]
 
 
 def _overlapping(parts: Sequence[_Part]) -> Iterator[tuple[_Part, _Part]]:
-    """Yield the pairs that have the most labels in common."""
-    shared = np.triu(np.ones((len(parts), len(parts))), 1)
+    """Yield the pairs that have the most labels in common, and first those of one name.
+
+    Those on one grid are left out, since whole copies are known by their fingerprints.
+    """
+    grids, names = [part.grid for part in parts], Design.of(p.field.name for p in parts).codes
+    if not any(grids):
+        return
+    shared = np.triu(np.not_equal.outer(grids, grids)) * np.where(names == names[:, None], 1e9, 1)
     for codes in zip(*(part.codes for part in parts), strict=True):
         rows = np.repeat(range(len(parts)), [*map(len, codes)])
         holds = sparse.csr_array((np.ones(len(rows)), (rows, np.concatenate(codes)))).sign()
@@ -84,9 +108,11 @@ def _same_values(one: _Part, other: _Part) -> list[int] | None:
             for at, part in enumerate((one, other))
         )
         both = np.isfinite(ours + theirs)
-        if not np.allclose(ours[both], theirs[both], rtol=1e-6, atol=0):
+        heights = np.where(both, ours - ours.min(axis=0, where=both, initial=np.inf), 0)
+        # Each file may have been packed or rounded in its own way.
+        if not np.allclose(ours[both], theirs[both], rtol=1e-6, atol=1e-3 * heights.max()):
             return None
-        varying = both & (ours > ours.min(axis=0, where=both, initial=np.inf))
+        varying = heights > 0
         if varying.sum() >= _LEAST_EVIDENCE:
             _, *within = np.argwhere(varying)[0]
             return [int(places[0, at]) for places, at in zip(near, within, strict=True)]
@@ -100,11 +126,12 @@ def _places(ours: Sequence[Ints], theirs: Sequence[Ints]) -> list[Ints]:
 
 
 def _values(field: Field, positions: Sequence[Ints]) -> Array:
-    """Read a small grid of features for all samples, with NaN for those outside the mask."""
+    """Read a small grid of features for all samples, with NaN for those that do not count."""
     box = tuple(slice(int(own.min()), int(own.max()) + 1) for own in positions)
     shape = [side.stop - side.start for side in box]
     values = field.peek_at(box).astype(np.float64).reshape(-1, *shape)
-    if field.mask is not None:
-        mask = np.asarray(field.mask[clip(box, field.mask.shape)], float)
-        values = np.where(np.nan_to_num(mask), values, np.nan)
+    for factors in (field.mask, field.weights):
+        if factors is not None:
+            own = np.asarray(factors[clip(box, factors.shape)], float)
+            values = np.where(np.nan_to_num(own), values, np.nan)
     return values[:, *np.ix_(*(own - own.min() for own in positions))]

@@ -18,11 +18,11 @@ import pandas as pd
 import xarray as xr
 
 from hdcov_dask.core.design import MIN_SAMPLES
-from hdcov_dask.core.errors import InputError
+from hdcov_dask.core.errors import InputError, warn
 from hdcov_dask.core.labels import chosen_samples, of_kept_samples
 from hdcov_dask.core.options import Data, ReadOptions, SampleDim
 from hdcov_dask.core.options import as_tuple as as_tuple
-from hdcov_dask.core.samples import has_names, label_text, labelled_samples
+from hdcov_dask.core.samples import label_text, labelled_samples
 from hdcov_dask.core.secrets import secrets_hidden
 from hdcov_dask.matrix import Field, Matrix
 from hdcov_dask.matrix.joining import side_by_side as side_by_side
@@ -50,7 +50,7 @@ from hdcov_dask.readers.factors import with_factors
 from hdcov_dask.readers.netcdf3 import check_length
 from hdcov_dask.readers.parts import Known, joined
 from hdcov_dask.readers.places import expand, failure_named, is_url, name_of
-from hdcov_dask.readers.sheets import describes, with_sheet
+from hdcov_dask.readers.sheets import MOST_NUMBERS, as_design, describes, may_be_sheet, with_sheet
 from hdcov_dask.summary import Summary, is_saved_summary
 
 
@@ -76,8 +76,6 @@ READERS: Mapping[str, Reader] = {
 }
 """Each format as an error lists it, with its reader. The first that recognises a thing opens it."""
 
-_LARGEST_SHEET = 2**20
-
 _TO_ZARR = (
     "Convert it with bio2zarr (pip install 'bio2zarr[vcf]'), and pass the new store: "
     "vcf2zarr convert {path} {stem}.vcz"
@@ -99,9 +97,7 @@ def open_matrix(data: Data, options: ReadOptions) -> Matrix:
         )
     with secrets_hidden(data, options.storage_options):
         matrix = _of_groups(data, options) if type(data) is dict else _of_parts(data, options)
-        is_table = tables.recognises(as_tuple(data)[0])
-        matrix = _with_chosen_samples(replace(matrix, options=options), is_table=is_table)
-        return with_factors(matrix, _open_file)
+        return with_factors(_with_chosen_samples(replace(matrix, options=options)), _open_file)
 
 
 def open_alike(data: Data, old: Matrix, sample_dim: SampleDim) -> Matrix:
@@ -114,6 +110,7 @@ def open_alike(data: Data, old: Matrix, sample_dim: SampleDim) -> Matrix:
         sample_dim=options.sample_dim if is_inherited else sample_dim,
         variable=[*map(str, names)] if has_names else options.variable,
         groups=options.groups if isinstance(options.groups, str) else None,
+        _feature_counts=[field.size for field in old.fields],
     )
 
     def orient(array: Labelled, at: int) -> Orientation:
@@ -144,9 +141,10 @@ def _of_parts(data: Data, options: ReadOptions) -> Matrix:
         raise InputError("Table options were given, but the data is not a table: leave them out.")
     try:
         matrix = joined(parts, options, _open_part)
-    except InputError:
-        _refuse_sheet_among(parts, options)
+    except InputError as error:
+        _refuse_sheet_among(parts, options, error)
         raise
+    _doubt_sheet_among(parts, matrix)
     shapes = {getattr(part, "shape", None) for part in parts}
     if matrix.guessed and len(parts) >= MIN_SAMPLES and len(shapes) == 1 and None not in shapes:
         raise InputError(
@@ -156,23 +154,27 @@ def _of_parts(data: Data, options: ReadOptions) -> Matrix:
     return _checked(matrix)
 
 
-def _refuse_sheet_among(parts: list[Any], options: ReadOptions) -> None:
+def _refuse_sheet_among(parts: list[Any], options: ReadOptions, error: InputError) -> None:
     """Give the likely cause of a failure, if the first or last part has a row for each sample."""
     if options.design is not None or not parts[1:]:
         return
     for sheet, rest in ((parts[-1], parts[:-1]), (parts[0], parts[1:])):
-        if not (isinstance(sheet, Path) and tables.recognises(sheet) and sheet.is_file()):
-            continue
         is_sheet = False
         with suppress(InputError), warnings.catch_warnings(action="ignore"):
-            is_sheet = sheet.stat().st_size <= _LARGEST_SHEET and describes(
+            is_sheet = may_be_sheet(sheet) and describes(
                 sheet, joined(rest, options, _open_part).samples
             )
         if is_sheet:
-            raise InputError(
-                f"{sheet} cannot be joined to the data, and seems to be its sample sheet: pass it "
-                f"as design={str(sheet)!r} (--design {shlex.quote(str(sheet))}) instead."
-            )
+            raise InputError(f"{as_design(sheet)} If it is data: {error}") from None
+
+
+def _doubt_sheet_among(parts: list[Any], matrix: Matrix) -> None:
+    """Warn of a sheet that could be joined, whose ages and weights are now features."""
+    if parts[1:] and len(parts) == len(matrix.fields):
+        for sheet, field in zip(parts, matrix.fields, strict=True):
+            is_narrow = field.size <= min(MOST_NUMBERS, matrix.n_features / 10)
+            if is_narrow and may_be_sheet(sheet) and describes(sheet, matrix.samples):
+                warn(f"{as_design(sheet)} Its columns of numbers were read as features.")
 
 
 def _of_groups(data: dict[Hashable, Data], options: ReadOptions) -> Matrix:
@@ -286,7 +288,7 @@ def _checked(matrix: Matrix) -> Matrix:
     return matrix
 
 
-def _with_chosen_samples(matrix: Matrix, *, is_table: bool) -> Matrix:
+def _with_chosen_samples(matrix: Matrix) -> Matrix:
     options, kept = matrix.options, np.ones(matrix.n_samples, dtype=bool)
     if options.samples is not None:
         kept &= chosen_samples(options.samples, matrix.samples, "samples")
@@ -297,15 +299,12 @@ def _with_chosen_samples(matrix: Matrix, *, is_table: bool) -> Matrix:
             f"samples and drop_samples leave {kept.sum()} of {len(kept)} samples, and at least "
             f"{MIN_SAMPLES} are needed: keep more."
         )
+    if kept.all():
+        settled = replace(options, samples=None, drop_samples=None)
+        return replace(matrix, samples=with_sheet(matrix.samples, options.design), options=settled)
     # However they were given, a summary stores them by name, or as a mask if names repeat.
     names = pd.Index([*map(label_text, matrix.samples.to_numpy())])
     chosen = names[kept].tolist() if names.is_unique else kept.tolist()
-    if kept.all():
-        # It stores no sheet, so in a second pass the names must show which side holds the samples.
-        are_clues = options.design is not None or options.samples is not None
-        are_clues &= is_table and has_names(matrix.samples) and names.is_unique
-        settled = replace(options, samples=chosen if are_clues else None, drop_samples=None)
-        return replace(matrix, samples=with_sheet(matrix.samples, options.design), options=settled)
     groups = of_kept_samples(options.groups, kept)
     settled = replace(options, samples=chosen, drop_samples=None, groups=groups)
     taken = matrix.take(np.flatnonzero(kept))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hdcov_dask.core.errors import InputError, listing
+from hdcov_dask.core.errors import InputError, listing, warn
 from hdcov_dask.core.options import Variables, as_tuple
 from hdcov_dask.core.samples import differing, label_text, labelled_samples
 from hdcov_dask.core.types import Array
@@ -49,6 +49,7 @@ def of_arrays(
             members.append(Member(file.array.source, _placing(first, field, files[0].place, file)))
             labels.append(_labels(name, matrix))
     assert first is not None
+    _doubt_units(files)
     samples = _samples(labels, files, keys, orientations[0].dims)
     source = StackedSource(members, first.shape)
     with closed_after(files[0].array.source.close, files[-1].array.source.close):
@@ -58,6 +59,21 @@ def of_arrays(
     if samples.size > len(files) or (orientations[0].dims and not keys):
         reason = f"{orientations[0].reason}, through {len(files):,} files"
     return _matrix(replace(first, context=context), source, samples, reason)
+
+
+def _doubt_units(files: Sequence[File]) -> None:
+    """Units have many spellings, so a difference is only a doubt."""
+    places: dict[str, object] = {}
+    for place, array in files:
+        own = array.context.variables.get(str(array.name).rpartition("/")[2])
+        if own is not None and "units" in own.attrs:
+            places.setdefault(str(own.attrs["units"]), place)
+    if len(places) > 1:
+        (ours, one), (theirs, other), *_ = places.items()
+        warn(
+            f"{one} has the units {ours!r}, and {other} {theirs!r}. The values were taken as they "
+            "are: unless these mean the same, convert them, or they will drive the results."
+        )
 
 
 def _shared(first: xr.Dataset, last: xr.Dataset) -> xr.Dataset:

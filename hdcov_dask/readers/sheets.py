@@ -1,7 +1,9 @@
 """A sample sheet, whose rows are matched to the samples and whose columns become coordinates."""
 
 import re
+import shlex
 from collections.abc import Hashable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,13 +22,16 @@ from hdcov_dask.core.samples import (
     has_names,
 )
 from hdcov_dask.core.types import Array, Ints, Mask
-from hdcov_dask.readers.tables import sheet_table, unused_name
+from hdcov_dask.readers.tables import is_table, sheet_table, unused_name
 from hdcov_dask.readers.tables.grid import is_counting
 from hdcov_dask.readers.tables.labels import typed, untitled
 from hdcov_dask.readers.tables.names import is_identifier, is_plain_number, keyword
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?[./]\d\d?[./]\d{2,4}")
 _INDEX = object()
+_LARGEST = 2**20
+MOST_NUMBERS = 20
+"""A table with more columns of numbers is not suspected of being a sheet."""
 
 
 def with_sheet(samples: xr.DataArray, sheet: Sheet, kept: Mask | None = None) -> xr.DataArray:
@@ -67,13 +72,34 @@ def with_sheet(samples: xr.DataArray, sheet: Sheet, kept: Mask | None = None) ->
     return samples.copy(data=samples[dim].to_numpy()) if dim in coords else samples
 
 
-def describes(sheet: Sheet, samples: xr.DataArray) -> bool:
-    """Tell whether a table names all the samples, and has labels or few numbers beside them."""
-    table = sheet_table(sheet)
-    if not has_names(samples) or (found := _by_name(table, samples)) is None:
+def may_be_sheet(part: object) -> bool:
+    """Tell whether a part of the data is a small table in a local file."""
+    if not (isinstance(part, Path) and is_table(part) and part.is_file()):
         return False
-    others = [typed(column) for title, column in table.items() if title != found[0]]
-    return len(others) < MIN_SAMPLES or any(own.dtype.kind not in "iuf" for own in others)
+    return part.stat().st_size <= _LARGEST
+
+
+def describes(sheet: Sheet, samples: xr.DataArray) -> bool:
+    """Tell whether a table names all the samples, and has labels and few numbers beside them."""
+    try:
+        table = sheet_table(sheet)
+        found = _by_name(table, samples) if has_names(samples) else None
+    except InputError:
+        return False
+    if found is None:
+        return False
+    others = [column for title, column in table.items() if title != found[0]]
+    kinds = [(typed(own) if table.attrs.get("is_text") else own).dtype.kind for own in others]
+    n_numbers = sum(kind in "iuf" for kind in kinds)
+    return n_numbers <= MOST_NUMBERS and (n_numbers < len(kinds) or n_numbers < MIN_SAMPLES)
+
+
+def as_design(sheet: Path) -> str:
+    """Advise on a sheet that was given as data."""
+    return (
+        f"{sheet} seems to be the sample sheet: pass it as design={str(sheet)!r} "
+        f"(--design {shlex.quote(str(sheet))}), and not as data."
+    )
 
 
 def _by_name(table: pd.DataFrame, samples: xr.DataArray) -> tuple[object, Ints] | None:

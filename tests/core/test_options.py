@@ -13,7 +13,7 @@ import hdcov_dask as hd
 def test_summarize_takes_every_option_with_its_default():
     parameters = inspect.signature(hd.summarize).parameters
     for field in fields(hd.ReadOptions):
-        assert parameters[field.name].default == field.default
+        assert field.name.startswith("_") or parameters[field.name].default == field.default
     others = parameters.keys() - {field.name for field in fields(hd.ReadOptions)}
     assert others == {"data", "structures", "checkpoint", "progress"}
 

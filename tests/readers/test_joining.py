@@ -173,3 +173,58 @@ def test_two_curvilinear_grids_are_compared_by_their_coordinates():
     assert hd.mean_test(first, second.T, rng=0).n_features == 36
     with pytest.raises(hd.InputError, match="do not match in 'h'"):
         hd.mean_test(first, second[:, ::-1])
+
+
+def maps(seed, name="tas", **coords):
+    grid = {"sample": [*"abcdefgh"], "lat": [-30.0, 0, 30, 60], "lon": 10.0 + np.arange(6)}
+    values = np.random.default_rng(seed).normal(size=(N, 4, 6))
+    return xr.DataArray(values, grid, name=name).assign_coords(coords)
+
+
+@pytest.mark.parametrize("along", ["lev", "part"])
+@pytest.mark.parametrize("n_parts", [2, 3])
+def test_effects_of_parts_on_one_grid(along, n_parts):
+    parts = [maps(at, **{"lev": 500 + at} if along == "lev" else {}) for at in range(n_parts)]
+    given = {"design": {"arm": [*"ab"] * 4}, "rng": 0}
+    found, whole = (hd.anova(own, "arm", **given) for own in (parts, xr.concat(parts, along)))
+    expected = xr.concat(
+        [own[1::2].mean("sample") - own[::2].mean("sample") for own in parts], along
+    )
+    np.testing.assert_allclose(found.effects("arm")["estimate"], expected)
+    xr.testing.assert_allclose(found.effects("arm"), whole.effects("arm"))
+    pd.testing.assert_frame_equal(found.top("arm"), whole.top("arm"))
+    assert components(parts).dims == ("component", along, "lat", "lon")
+
+
+def test_tiles_give_the_maps_of_the_whole():
+    whole = maps(0)
+    tiles = [whole[:, a, b] for b in (slice(4), slice(4, 6)) for a in (slice(1), slice(1, 4))]
+    xr.testing.assert_allclose(components(tiles), components(whole))
+
+
+def test_features_without_distinct_names_go_by_their_other_coordinates():
+    def chromosome(part, number):
+        return part.assign_coords(site=["."] * 30, chromosome=("site", [number] * 30))
+
+    parts = [chromosome(SITES[:, :30], 1), chromosome(SITES[:, 30:], 2)]
+    np.testing.assert_allclose(components(parts), components(SITES))
+    with pytest.raises(hd.InputError, match="do not match in 'chromosome'"):
+        hd.pca(parts[0], 2).transform(parts[1])
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [[maps(0, "t"), maps(1, "u")], [maps(0, lev=850), maps(1, lev=500)]],
+    ids=["name", "lev"],
+)
+def test_variables_and_levels_are_matched_in_any_order(parts):
+    found = hd.pca(parts, 2, method="conventional")
+    np.testing.assert_allclose(found.transform(parts[::-1]), found.scores, atol=1e-9)
+
+
+def test_a_level_is_not_given_to_another_variable():
+    assert "lev" not in components([maps(0, "t", lev=850), maps(1, "u")])["u"].coords
+
+
+def test_a_part_without_names_beside_one_with_them():
+    refused("name them in all, or in none", [SITES, noise(N, 20)])

@@ -1,5 +1,9 @@
 """Versions of the same samples along a dimension, and variables in groups."""
 
+import subprocess
+import sys
+
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
@@ -95,3 +99,35 @@ def test_a_checkpoint_knows_the_group(tmp_path, tree):
     tree.to_netcdf(path := tmp_path / "two.nc")
     check(path, rows(field(1)), variable="analysis/sst", checkpoint=tmp_path / "kept")
     refused("other data", path, variable="forecast/surface/sst", checkpoint=tmp_path / "kept")
+
+
+WHILE_OPEN = """
+import sys, xarray as xr, hdcov_dask as hd
+held = xr.open_dataset(sys.argv[1])
+for _ in range(5):
+    hd.pca(sys.argv[1], 2).components.compute()
+    print(*hd.summarize(sys.argv[1]).samples.values, sep="")
+"""
+
+
+def test_a_file_with_strings_can_be_read_while_it_is_open_elsewhere(tmp_path):
+    """In a process of its own, since HDF5 would crash this one."""
+    data = field().rename(time="sample").assign_coords(sample=[*"abcdefgh"])
+    data.to_netcdf(path := tmp_path / "a.nc")
+    done = subprocess.run([sys.executable, "-c", WHILE_OPEN, path], capture_output=True, check=True)
+    assert done.stdout.split() == [b"abcdefgh"] * 5
+
+
+def test_a_file_with_strings_in_a_group_travels_to_other_processes(tmp_path):
+    data = field().rename(time="sample").assign_coords(sample=[*"abcdefgh"])
+    data.to_netcdf(tmp_path / "a.nc", group="forecast")
+    copy = cloudpickle.loads(cloudpickle.dumps(hd.pca(tmp_path / "a.nc", 2).components))
+    xr.testing.assert_allclose(copy, hd.pca(data, 2).components)
+
+
+def test_files_in_other_units_draw_a_warning(tmp_path):
+    data = field()
+    data[:4].assign_attrs(units="K").to_netcdf(tmp_path / "1.nc")
+    data[4:].assign_attrs(units="degC").to_netcdf(tmp_path / "2.nc")
+    with pytest.warns(hd.AssumptionWarning, match="1.nc has the units 'K', and .*2.nc 'degC'"):
+        check(tmp_path / "?.nc", rows(data))

@@ -31,6 +31,13 @@ OVERLAPPING = {
     "a border over land": [
         own.where((own.lat < 5) | (own.lat > 12)) for own in (MAPS[..., :31], MAPS[..., 30:])
     ],
+    "turned round": [MAPS[..., :35], MAPS[..., 30:].transpose("sample", "lon", "lat")],
+    "labels in single precision": [
+        MAPS[..., :35],
+        MAPS[..., 30:].assign_coords(lat=MAPS.lat.astype(np.float32)),
+    ],
+    "packed": [MAPS[..., :35], MAPS[..., 30:].round(3)],
+    "beside another variable": [(MAPS[..., :35] ** 2).rename("pr"), MAPS[..., :35], MAPS[..., 30:]],
     "rows without labels": [own.drop_vars("lat") for own in (MAPS[..., :35], MAPS[..., 30:])],
 }
 APART = {
@@ -50,7 +57,11 @@ def test_an_overlap_is_named_by_a_feature_that_is_in_it(parts):
     labels = dict(pair.split("=") for pair in named.replace("'", "").split(", "))
 
     def holds(part):
-        return all(label in map(str, part[dim].values) for dim, label in labels.items())
+        own = {dim: part[dim].values for dim in labels}
+        return all(
+            text in own[dim] if dim == "gene" else np.isclose(own[dim], float(text)).any()
+            for dim, text in labels.items()
+        )
 
     assert sum(map(holds, parts)) >= 2
 
@@ -60,9 +71,10 @@ def test_parts_without_the_same_values_draw_no_warning(parts):
     assert hd.summarize(parts, sample_dim="sample").audit.shared_feature is None
 
 
-def test_a_mask_can_take_the_overlap_out():
+@pytest.mark.parametrize("option", ["mask", "weights"])
+def test_the_overlap_can_be_taken_out(option):
     kept = np.arange(1000) // 100 != 5
-    summary = hd.summarize([GENES[:, :500], GENES[:, 400:]], mask=kept)
+    summary = hd.summarize([GENES[:, :500], GENES[:, 400:]], **{option: kept})
     np.testing.assert_allclose(summary.gram, hd.summarize(GENES).gram)
 
 

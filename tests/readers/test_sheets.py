@@ -343,9 +343,19 @@ def test_the_row_names_of_r_and_pandas_are_no_coordinate(tmp_path, sheet):
     assert {*samples.coords} == {"sample", *sheet}
 
 
-@pytest.mark.parametrize("given", [{"design": SHEET}, {"samples": NAMES}, {"samples": NAMES[1:]}])
-def test_a_saved_summary_knows_which_side_the_names_chose(tmp_path, given):
-    table = write(tmp_path, pd.DataFrame(X[:, :5].T, [*"vwxyz"], NAMES).to_csv())
+@pytest.mark.parametrize("is_file", [True, False])
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"design": SHEET},
+        {"samples": NAMES},
+        {"samples": NAMES[4:]},
+        {"groups": dict(zip(NAMES, DIET, strict=True))},
+    ],
+)
+def test_a_second_pass_finds_the_side_that_the_names_chose(tmp_path, given, is_file):
+    table = pd.DataFrame(X[:, :5].T, [*"vwxyz"], NAMES)
+    table = write(tmp_path, table.to_csv()) if is_file else table
     summary = hd.summarize(table, **given)
     assert summary.n_features == 5
     summary.save(tmp_path / "summary.zarr")
@@ -353,6 +363,8 @@ def test_a_saved_summary_knows_which_side_the_names_chose(tmp_path, given):
     x = X[-summary.n_samples :, :5]
     expected = np.linalg.svd(x - x.mean(axis=0)).Vh[:2]
     np.testing.assert_allclose(abs(found), abs(expected), atol=1e-9)
+    live = hd.pca(summary, 2, method="conventional")
+    np.testing.assert_allclose(live.transform(table)[-len(x) :], live.scores, atol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore:The . columns were taken")
@@ -370,5 +382,16 @@ def test_a_second_assay_with_a_fault_is_not_called_a_sheet(tmp_path):
     table = named().to_pandas().add_prefix("gene")
     table.iloc[:, :20].to_csv(tmp_path / "one.csv")
     pd.concat([table, table[:1].set_axis(["M-9"])]).iloc[:, 20:].to_csv(tmp_path / "two.csv")
-    with pytest.raises(hd.InputError, match="8 samples and another 9"):
+    with pytest.raises(hd.InputError, match=r"^One part has 8 samples and another 9"):
         hd.summarize([tmp_path / "one.csv", tmp_path / "two.csv"])
+    table.astype(str).mask(table == X[3, 4], "oops").to_csv(tmp_path / "two.csv")
+    with pytest.raises(hd.InputError, match="'oops' is not a number") as caught:
+        hd.summarize([tmp_path / "one.csv", tmp_path / "two.csv"])
+    assert "sheet" not in str(caught.value).replace(str(tmp_path), "")
+
+
+def test_a_sheet_whose_numbers_become_features_draws_a_warning(tmp_path):
+    named().to_pandas().add_prefix("gene").to_csv(tmp_path / "data.csv")
+    SHEET.assign(weight=AGE[::-1]).to_csv(tmp_path / "sheet.csv", index=False)
+    with pytest.warns(hd.AssumptionWarning, match="seems to be the sample sheet"):
+        hd.summarize([tmp_path / "data.csv", tmp_path / "sheet.csv"], sample_dim="rows")

@@ -88,7 +88,7 @@ def read_table(table: StrPath | pd.DataFrame, options: ReadOptions) -> Oriented:
         _recognise_pedigree(grid)
         grid.rows.name_by_label(groups)
         default_axis = _frame_axis if isinstance(table, pd.DataFrame) else _likeliest_axis
-        axis, reason, guessed = given or default_axis(grid, clues)
+        axis, reason, guessed = given or _expected_axis(grid, options) or default_axis(grid, clues)
         screen(grid, axis, options, clues.listed(grid.sides[axis]))
     return _labelled(grid, options, axis, reason, guessed)
 
@@ -135,6 +135,12 @@ def _given_axis(sample_dim: object) -> tuple[int, str, bool] | None:
     if isinstance(sample_dim, bool | list) or sample_dim not in axes:
         raise InputError(f"A table takes {_CHOICE}, got {sample_dim!r}.")
     return axes[sample_dim], "as given", False
+
+
+def _expected_axis(grid: Grid, options: ReadOptions) -> tuple[int, str, bool] | None:
+    """A summary keeps no labels or sheet, but it knows how many features it has."""
+    in_rows, in_columns = (size in options._feature_counts for size in grid.values.shape)
+    return None if in_rows == in_columns else (int(in_rows), "as in the first pass", False)
 
 
 def _frame_axis(grid: Grid, clues: Clues) -> tuple[int, str, bool]:

@@ -44,7 +44,7 @@ class Clues:
             yield _BY_GROUPS, _shares(grid, [labelled])
         # A column of ages may hold a few of the numbers by which features are named.
         yield _BY_SHEET, [share * (share > 0.5) for share in _shares(grid, self._columns)]
-        yield _BY_CHOICE, [share > 0.5 for share in _shares(grid, [self._chosen])]
+        yield _BY_CHOICE, [share > 0 for share in _shares(grid, [self._chosen])]
 
     def by_length(self, grid: Grid) -> Iterator[Fit]:
         """Yield whether each has an entry for every row, and for every column."""
