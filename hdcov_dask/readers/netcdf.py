@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial, reduce
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import xarray as xr
 from xarray.backends import CachingFileManager, NetCDF4DataStore
@@ -65,7 +65,7 @@ def _store(path: Path, group: str | None = None, *, is_mapped: bool) -> NetCDF4D
     return store
 
 
-def _open_mapped(path: str, mode: str) -> Any:
+def _open_mapped(path: str, mode: Literal["r"]) -> Any:
     """Open a file from a memory map, and so apart from whoever else has it open.
 
     HDF5 shares what it knows of a file between all its handles. If the file has a variable of
