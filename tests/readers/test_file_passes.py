@@ -51,7 +51,7 @@ def write(request, monkeypatch):
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 2}
     with (
         LocalCluster(n_workers=1, **options) as cluster,
         Client(cluster, set_as_default=False) as c,

@@ -158,7 +158,9 @@ def test_effects_of_a_selected_averaged_or_saved_summary(tmp_path):
 def test_on_a_dask_cluster(tmp_path):
     path = saved(GRID.chunk(lat=1).rename("v"), tmp_path / "a.zarr")
     expected = anova(GRID).effects("batch").compute()
-    with Client(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None):
+    with Client(
+        n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ):
         result = anova(path)
         xr.testing.assert_allclose(result.effects("batch").compute(), expected)
         assert result.top("batch", 1)["statistic"].item() == pytest.approx(
