@@ -119,7 +119,10 @@ def _table(result: xr.Dataset) -> pd.DataFrame:
             columns.append(pd.Series(array.to_numpy(), name=str(name)))
         elif array.dims == (rows, "component"):
             columns += [pd.Series(part.values, name=f"PC{j}") for j, part in enumerate(array.T, 1)]
-    return pd.concat(columns, axis=1)
+    # A sheet often has PC1 of an earlier analysis. Coordinates come first, and step aside.
+    titles = pd.Index([own.name for own in columns])
+    titles = titles.where(~titles.duplicated(keep="last"), titles + "_given")
+    return pd.concat(columns, axis=1).set_axis(titles, axis=1)
 
 
 def _as_text(cell: Any) -> Any:

@@ -89,10 +89,21 @@ def columns_for(formula: str, samples: xr.DataArray, others: xr.DataArray) -> Fl
             variables[name] = pd.Categorical(cells, old.categories)
         elif isinstance(variables[name], pd.Categorical):
             raise InputError(f"The new samples' {name!r} must be numbers, as it was before.")
-    spec = _model_matrix(formula, known).model_spec
-    with _explained(formula):
-        matrix = spec.get_model_matrix(pd.DataFrame(variables), context=_FUNCTIONS)
-    return np.hstack([term.columns for term in _terms(matrix, others)])
+    fitted, frames = _model_matrix(formula, known), [*map(pd.DataFrame, (known, variables))]
+    remedy = "It served for the original samples: leave out new ones that lie beyond their range."
+    with _explained(formula, remedy):
+        matrix, together = (
+            fitted.model_spec.get_model_matrix(frame, context=_FUNCTIONS)
+            for frame in (frames[1], pd.concat(frames, ignore_index=True))
+        )
+    columns = np.hstack([term.columns for term in _terms(matrix, others)])
+    if not np.allclose(together, np.vstack([fitted, matrix]), rtol=1e-9, atol=1e-12):
+        raise InputError(
+            f"In {formula!r} a sample's value depends on the other samples, as with a mean or a "
+            "median, and so would be another for the new ones. Write that number out, or use "
+            "center(x) or scale(x), which remember it."
+        )
+    return columns
 
 
 def _model_matrix(formula: str, variables: Mapping[str, Any]) -> Any:
@@ -150,7 +161,7 @@ def _quoted(match: re.Match[str]) -> str:
 
 
 @contextmanager
-def _explained(formula: str) -> Iterator[None]:
+def _explained(formula: str, remedy: str | None = None) -> Iterator[None]:
     from formulaic.errors import DataMismatchWarning, FormulaicError
 
     try:
@@ -163,9 +174,11 @@ def _explained(formula: str) -> Iterator[None]:
     except (FormulaicError, DataMismatchWarning, SyntaxError, TypeError, ValueError) as error:
         cause = str(error).partition("\n")[0].rstrip(".")
         hint = "Pairs or blocks are given as strata." if "|" in formula else ""
+        remedy = (
+            remedy or f'Write it as in "condition * sex + C(batch) + log(`dose in mg`)". {hint}'
+        )
         raise InputError(
-            f'Cannot use the formula {formula!r}: {cause}. Write it as in "condition * sex + '
-            f'C(batch) + log(`dose in mg`)". {hint}'.rstrip()
+            f"Cannot use the formula {formula!r}: {cause}. {remedy}".rstrip()
         ) from None
 
 

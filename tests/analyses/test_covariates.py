@@ -4,7 +4,9 @@ import json
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import linalg
 from sklearn.decomposition import PCA
@@ -251,3 +253,34 @@ def test_tiny_and_ragged_designs_give_a_result_or_a_refusal(seed):
     else:
         json.dumps(found.to_dict(), allow_nan=False)
         assert found.pca is not None
+
+
+AGES = np.arange(20.0, 50)
+
+
+def test_transform_refuses_a_covariate_that_depends_on_the_other_samples():
+    x = noise(30, 300) + np.outer(AGES, noise(1, 300, seed=1)) / 10
+
+    def fitted(covariates):
+        return hd.pca(x, 1, method="conventional", design={"age": AGES}, covariates=covariates)
+
+    with pytest.raises(hd.InputError, match=r"depends on the other samples.*center\(x\)"):
+        fitted("I(age - age.mean())").transform(x[:3], design={"age": AGES[:3]})
+    found = fitted("center(age)")
+    assert_allclose(found.transform(x[:3], design={"age": AGES[:3]}), found.scores[:3])
+    with pytest.raises(hd.InputError, match="beyond their range"):
+        fitted("bs(age, df=4)").transform(x[:1], design={"age": [200]})
+
+
+def test_one_map_is_transformed_with_its_own_time():
+    time = pd.date_range("2000", periods=30, freq="MS")
+    data = xr.DataArray(noise(30, 300), {"time": time}, ("time", "cell"))
+    found = hd.pca(data, 2, method="conventional", covariates="time")
+    assert_allclose(found.transform(data[3])[0], found.scores[3])
+
+
+def test_a_sheets_own_components_step_aside_in_a_saved_table(tmp_path):
+    found = hd.pca(noise(30, 300), 2, design={"PC1": AGES})
+    found.save(tmp_path / "scores.csv")
+    table = pd.read_csv(tmp_path / "scores.csv")
+    assert_allclose(table[["PC1", "PC1_given"]].T, [found.scores[:, 0], AGES])

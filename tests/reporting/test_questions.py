@@ -426,3 +426,15 @@ def test_a_covariate_that_repeats_a_term_under_another_name_is_not_dropped():
         hd.report(DATA, design=sheet, groups="diet", formula="diet", **FAST)
     )
     assert not hd.report(DATA, design=sheet, formula="I(age**2)", covariates="age", **FAST).warnings
+
+
+def test_a_covariate_that_only_resembles_a_term_is_removed():
+    sheet = SHEET.assign(dose=np.tile([0, 1, 2.5], 12))
+    data = NOISE + np.outer(sheet["dose"], NOISE.iloc[0])
+    found = hd.report(data, design=sheet, formula="C(dose)", covariates="dose", **FAST).anova
+    expected = hd.anova(NOISE, "dose + I(dose**2)", design=sheet, **FAST)["I(dose ** 2)"]
+    assert found["C(dose)"].statistic == pytest.approx(expected.statistic)
+    report = hd.report(DATA, design=SHEET, formula="diet", covariates="diet:batch", **FAST)
+    assert "wholly explained by 'diet:batch'" in report.left_out["test of diet"]
+    given = {"groups": "diet", "formula": "diet + age", "covariates": "age+batch"}
+    assert "This allows for age+batch." in prose(hd.report(DATA, design=SHEET, **given, **FAST))

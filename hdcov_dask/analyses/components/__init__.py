@@ -296,7 +296,12 @@ class PCAResult(Result):
         own = reopen(self._summary, data, reading_options)
         new = open_alike(new_data, own.matrix, sample_dim)
         samples = with_sheet(new.samples, design)
-        predicted = self._predicted(samples)
+        shared = {  # as the time of a single map
+            name: xr.Variable(samples.dims, np.repeat(own.to_numpy(), samples.size))
+            for name, own in new.fields[0].context.coords.items()
+            if not own.ndim and name not in samples.coords
+        }
+        predicted = self._predicted(samples.assign_coords(shared))
         return _labelled_scores(cross_products(own, new) @ self._coefficients - predicted, samples)
 
     def _predicted(self, samples: xr.DataArray) -> Floats | float:

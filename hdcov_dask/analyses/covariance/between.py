@@ -52,9 +52,8 @@ def covariance_test(
     design, covariates, sample_dim
         As in `summarize`. The test is of the residuals from the covariates.
     strata
-        Pairs or blocks, within which the samples are permuted. Blocks of four or more also lose
-        their means. What smaller ones share stays in the statistic and the estimates, so go by the
-        p-value.
+        Pairs or blocks, within which the samples are permuted. The statistic and the estimates are
+        without the means of blocks of four or more. With smaller ones, go by the p-value.
     n_resamples, rng
         The number of permutations, and a seed or generator for them.
 
@@ -91,16 +90,14 @@ def covariance_test(
     n_resamples, rng = check_count("n_resamples", n_resamples, 1), generator(rng)
     options = {"groups": groups, "design": design, "sample_dim": sample_dim}
     opened, blocks = open_study(data, covariates, strata, **options)
-    model = comparable(resolve_design(opened.samples, groups, covariates), blocks)
+    model = resolve_design(opened.samples, groups, covariates)
+    check_comparable(model, blocks)
     summary = summary_of(opened, model)
     return compare_covariances(summary, model, blocks, hypothesis, n_resamples, rng)
 
 
-def comparable(model: Design, blocks: Design | None) -> Design:
-    """Give the blocks their own means, if they are large enough to leave the groups' spreads apart.
-
-    Refuse a design that hides any difference between the groups' covariances.
-    """
+def check_comparable(model: Design, blocks: Design | None) -> None:
+    """Refuse a design that hides any difference between the groups' covariances."""
     if model.n_groups < 2:
         raise InputError("All samples are in one group, and this test needs two: check groups.")
     if model.has_covariates and not covariances.tells_spreads_apart(model):
@@ -109,14 +106,40 @@ def comparable(model: Design, blocks: Design | None) -> Design:
             "as those of a pair mirror each other: give pairs or small blocks as strata instead."
         )
     if blocks is None:
-        return model
+        return
     if blocks.crossed(model).n_groups == blocks.n_groups:
         raise InputError(
             "Each stratum lies within one group, so none can be permuted: check strata."
         )
+    if blocks.projector.added_by(model.indicators).shape[1] < model.n_groups - 1:
+        warn(
+            "Some groups share no stratum with the others, and samples are permuted only within "
+            "the strata. So the test cannot see how those groups differ from the rest."
+        )
+
+
+def within_blocks(model: Design, blocks: Design | None) -> Design:
+    """Give blocks their own means, if they are large enough to leave the groups' spreads apart.
+
+    That serves the estimates. The permutations do without: a group's lone sample in a noisy block
+    would then stand out, and true nulls were rejected up to 11% of the time.
+    """
+    if blocks is None or np.median(blocks.sizes) < MIN_SAMPLES:
+        return model
     within = model.adjusted(blocks.indicators)
-    is_large = np.median(blocks.sizes) >= MIN_SAMPLES and within.projector.u_dof
-    return within if is_large and covariances.tells_spreads_apart(within) else model
+    return within if within.projector.u_dof and covariances.tells_spreads_apart(within) else model
+
+
+def _doubt_blocks(summary: Summary, model: Design, within: Design, blocks: Design) -> None:
+    """Warn where the blocks' means swell one group's variance more than another's."""
+    mix = blocks.indicators.T @ model.indicators / blocks.sizes[:, None]
+    left = pooled_scatter(summary, within).trace / pooled_scatter(summary, model).trace
+    if np.ptp(mix, axis=0).max() > 0.3 and left < 0.9:
+        warn(
+            "The strata differ in their means, and hold the groups in unlike proportions. That can "
+            "hide a difference of covariance from the p-value, though not from the estimates. If "
+            "the strata are about equally noisy, give them as covariates instead."
+        )
 
 
 def compare_covariances(
@@ -128,22 +151,21 @@ def compare_covariances(
     rng: np.random.Generator,
 ) -> TestResult:
     """Make the test of `covariance_test` on a summary."""
-    scatter, others, equal = (
-        pooled_scatter(summary, model),
-        model.without_groups(),
-        hypothesis == "equal",
-    )
-    variances = model.indicators.T @ covariances.own_spreads(summary.gram, model) / model.sizes
+    within, equal = within_blocks(model, blocks), hypothesis == "equal"
+    if blocks is not None:
+        _doubt_blocks(summary, model, within, blocks)
+    scatter = pooled_scatter(summary, within)
+    variances = model.indicators.T @ covariances.own_spreads(summary.gram, within) / model.sizes
     if (flat := variances <= 1e-12 * scatter.trace).any():
         raise InputError(
             f"Group {listing(np.array(model.names, object)[flat])} has no variance of its own: its "
             "samples are identical, the covariates explain them, or a far noisier sample hides it. "
             "Leave out the group, or what hd.outliers names."
         )
-    traces = covariances.observed_traces(summary.gram, model)
+    traces = covariances.observed_traces(summary.gram, within)
     scales = np.ones(model.n_groups) if equal else scatter.trace / variances
     delta, statistic = covariances.li_chen(traces * np.outer(scales, scales), model.sizes)
-    spikes = spikes_of(summary, others)
+    spikes = spikes_of(summary, model.without_groups())
     pvalue = covariances.covariance_pvalue(spikes, model, blocks, n_resamples, rng, equal=equal)
     estimates = {"delta": delta, "variance_ratio": variances.max() / variances.min()}
     return _result(

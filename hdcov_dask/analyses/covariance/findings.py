@@ -11,7 +11,11 @@ from hdcov_dask.analyses.covariance import (
     SPHERICITY_METHODS,
     run_test,
 )
-from hdcov_dask.analyses.covariance.between import comparable, compare_covariances
+from hdcov_dask.analyses.covariance.between import (
+    check_comparable,
+    compare_covariances,
+    within_blocks,
+)
 from hdcov_dask.analyses.covariance.methods import default_method
 from hdcov_dask.analyses.covariance.pooling import pooled_scatter
 from hdcov_dask.analyses.means.reported import comparison_of
@@ -224,9 +228,10 @@ def comparison_in_report(study: Study) -> CovarianceComparison:
 def _compare(study: Study) -> CovarianceComparison:
     compared = comparison_of(study)
     summary, design, strata = compared.summary, compared.design, compared.strata
-    design = comparable(design, strata)
+    check_comparable(design, strata)
     options = "equal", study.n_permutations, generator(study.seed)
     test = compare_covariances(summary, design, strata, *options)
-    variances = design.indicators.T @ own_spreads(summary.gram, design) / design.sizes
+    spreads = own_spreads(summary.gram, within_blocks(design, strata))
+    variances = design.indicators.T @ spreads / design.sizes
     least, *_, most = (str(design.names[at]) for at in variances.argsort())
     return CovarianceComparison(test, (most, least))

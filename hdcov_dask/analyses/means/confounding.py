@@ -64,6 +64,10 @@ def doubt_of_power(term: ModelTerm, given: Sequence[ModelTerm], question: Questi
         residuals = design_of([*kin, *terms], question.strata, n).projector.residuals(alone.T)
         return float(np.linalg.eigvalsh(residuals @ residuals.T)[0])
 
+    # Without its main effects, an interaction's columns hold those too, which may well be lost.
+    present = {frozenset(), *(own.factors for own in given)}
+    if not all(term.factors - {factor} in present for factor in term.factors):
+        n_contrasts, alone = question.df, question.basis
     left, is_partial = least_left(others), question.df < n_contrasts
     if not (question.rests_on_single_samples or is_partial or left < _LITTLE_LEFT):
         return None
@@ -96,9 +100,13 @@ def doubt_of_units(term: ModelTerm, others: Sequence[ModelTerm]) -> str | None:
     named = {own.factors for own in others}
     for own in others:
         if term.factors < own.factors and own.factors - term.factors not in named:
-            n_cells = len(np.unique(np.hstack([term.columns, own.columns]), axis=0))
-            n_levels = len(np.unique(term.columns, axis=0))
-            if np.isin(own.columns, (0, 1)).all() and n_cells > _MOST_SUBGROUPS * n_levels:
+            n_levels, n_cells = (
+                len(term.columns) - design_of(terms, None, len(term.columns)).dof
+                for terms in ([term], [term, own])
+            )
+            # Labels that recur in every level may as well be crossed, as the times of a trial are.
+            do_recur = n_cells - n_levels == own.columns.shape[1]
+            if n_cells > (_MOST_SUBGROUPS + do_recur) * n_levels:
                 return (
                     f"The term {term.name!r} is tested against the variation within the levels of "
                     f"{own.name!r}. If those are subjects or plots that were measured repeatedly, "

@@ -17,6 +17,7 @@ from hdcov_dask.analyses.collect import check_noise_is_left
 from hdcov_dask.analyses.coordinates import is_dated
 from hdcov_dask.analyses.means import Comparison, effects, permute_pairs, pose_groups
 from hdcov_dask.analyses.means.anova import AnovaResult, permute_terms
+from hdcov_dask.analyses.means.confounding import design_of
 from hdcov_dask.analyses.means.results import PairwiseTests
 from hdcov_dask.analyses.means.terms import PosedTerm, pose
 from hdcov_dask.analyses.results import (
@@ -29,7 +30,7 @@ from hdcov_dask.analyses.results import (
     p_equals,
     percent,
 )
-from hdcov_dask.core.design import MIN_SAMPLES, Design
+from hdcov_dask.core.design import MIN_SAMPLES
 from hdcov_dask.core.errors import InputError, listing
 from hdcov_dask.core.labels import coordinate
 from hdcov_dask.core.options import names_in
@@ -143,17 +144,27 @@ def terms_in_report(study: Study) -> TermTests:
     )
 
 
+def _is_same(one: ModelTerm, other: ModelTerm) -> bool:
+    """Tell whether two terms are one, however they are written."""
+    spans = (design_of([own], None, len(own.columns)) for own in (one, other))
+    return one.variables == other.variables and next(spans) == next(spans)
+
+
 def _pose_term(study: Study, name: str) -> PosedTerm:
     model = study.model
     assert model is not None
     term = next(own for own in model.terms if own.name == name)
     others = [own for own in model.terms if own is not term]
-    own = Design.one_group(len(model.rows)).adjusted(term.columns).projector
-    for covariate in model.covariates:
-        columns = covariate.columns
-        if covariate.variables == term.variables:  # what is also this term is tested, not removed
-            columns = columns[:, [bool(own.added_by(column[:, None]).size) for column in columns.T]]
-        others += [covariate._replace(columns=columns)] * bool(columns.size)
+    covariates = [own for own in model.covariates if not _is_same(own, term)]
+    if len(covariates) == len(model.covariates):
+        # The term is no covariate itself, so even an interaction that contains it is removed.
+        covariates = [
+            own._replace(factors=frozenset(map("({})".format, own.factors)))
+            if term.factors < own.factors
+            else own
+            for own in covariates
+        ]
+    others += covariates
     posed = pose(term, others, study.strata and study.strata.select(model.rows))
     check_noise_is_left(_of_rows(study.summary, model.rows), posed.question.whole)
     return posed
@@ -184,8 +195,9 @@ def comparison_of(study: Study) -> Comparison:
     if model is not None:
         own = {factor for term in _terms_of_groups(study) for factor in term.factors}
         for term in (term for term in model.terms if not own & term.factors):
-            names = filter(None, [design.formula, term.name])
-            design = design.adjusted(term.columns, " + ".join(dict.fromkeys(names)))
+            if not any(_is_same(term, covariate) for covariate in model.covariates):
+                names = filter(None, [design.formula, term.name])
+                design = design.adjusted(term.columns, " + ".join(names))
     is_large = design.sizes >= MIN_SAMPLES
     if is_large.sum() < 2:
         remedy = "Merge groups, or name them in formula= (--formula), which takes smaller ones."

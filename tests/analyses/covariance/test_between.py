@@ -145,6 +145,23 @@ def test_the_means_of_unbalanced_blocks_are_no_part_of_a_groups_variance():
     groups, blocks = np.array([*"aaaaab", *"aaaaa", *"b" * 9]), np.arange(20) < 6
     x = noise(20, 2000) * np.where(groups == "b", 1.5, 1)[:, None]
     x += 4 * np.outer(blocks, noise(1, 2000, seed=1))
-    found = hd.covariance_test(x, groups, strata=blocks, n_resamples=999, rng=0)
-    assert found.pvalue <= 0.01
+    with pytest.warns(hd.AssumptionWarning, match="give them as covariates instead"):
+        found = hd.covariance_test(x, groups, strata=blocks, n_resamples=999, rng=0)
+    advised = hd.covariance_test(x, groups, design={"b": blocks}, covariates="b", rng=0)
+    assert advised.pvalue <= 0.01
     assert_allclose(found.estimates["variance_ratio"], 1.5**2, rtol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::hdcov_dask.AssumptionWarning")
+def test_lopsided_blocks_that_differ_in_noise_keep_the_level():
+    groups, blocks = [*"aaaaab" * 2, *"abbbbb" * 2], np.arange(24) // 6
+    rng, given = np.random.default_rng(0), {"strata": blocks, "n_resamples": 99}
+    draws = (rng.normal(size=(24, 200)) * (1 + (blocks > 1))[:, None] for _ in range(600))
+    summaries = (hd.Summary.from_gram(x @ x.T, 200) for x in draws)
+    pvalues = [hd.covariance_test(own, groups, rng=rng, **given).pvalue for own in summaries]
+    assert 0.025 <= np.mean(np.less_equal(pvalues, 0.05)) <= 0.075
+
+
+def test_a_group_with_strata_of_its_own_draws_a_warning():
+    with pytest.warns(hd.AssumptionWarning, match="share no stratum"):
+        hd.covariance_test(noise(24, 200), [*"ab" * 8, *"c" * 8], strata=np.arange(24) // 4, rng=0)

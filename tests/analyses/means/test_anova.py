@@ -451,7 +451,9 @@ def test_subjects_that_are_nested_in_a_term_draw_a_warning():
     sheet = SHEET.assign(arm=[*"aabb"] * 6, subject=SHEET["pair"].map("p{}".format))
     with pytest.warns(hd.AssumptionWarning, match="'arm' is tested against.*summary.average"):
         anova("arm / subject", design=sheet)
-    for formula in ("arm / age", "arm / side"):
+    with pytest.warns(hd.AssumptionWarning, match="'arm' is tested against"):
+        anova("arm / C(subject, contr.sum)", design=sheet)
+    for formula in ("arm / age", "arm / side", "side / batch"):
         assert len(anova(formula, design=sheet).tests) == 2
 
 
@@ -466,3 +468,9 @@ def test_a_share_stays_near_the_truth_when_one_sample_has_all_the_leverage():
     ]
     assert abs(np.mean(shares) - truth) < 0.02
     assert np.std(shares) < 1 / 11  # the variance of one sample
+
+
+def test_a_change_within_subjects_that_differs_between_arms_draws_no_warning():
+    sheet = SHEET.assign(arm=[*"aabb"] * 6)
+    with warnings.catch_warnings(action="error"):
+        assert anova("side + arm:side", design=sheet, strata="pair").table["df"].tolist() == [1, 1]
