@@ -169,6 +169,8 @@ def one_field(
     if isinstance(maps, xr.Dataset):
         names = {str(name): name for name in maps.data_vars}
         variable = next(iter(names)) if variable is None and len(names) == 1 else variable
+        if variable is None:
+            raise InputError(f"The data has several variables: pass one of {[*names]} as variable.")
         check_choice("variable", variable, names)
         maps = maps[names[str(variable)]]
     elif variable not in (None, maps.name):

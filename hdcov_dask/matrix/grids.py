@@ -1,7 +1,8 @@
 """The grids that features lie on: telling them apart, and putting values back on them."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -9,12 +10,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hdcov_dask.core.design import Design
 from hdcov_dask.core.errors import InputError
 from hdcov_dask.core.identity import digest_of_labels
 from hdcov_dask.matrix import Field
+from hdcov_dask.matrix.affines import AFFINE
 from hdcov_dask.matrix.features import LONGEST_LOADED, are_names, first_difference, lazily
 from hdcov_dask.summary.terms import Grid
 
+OWNER = "of_variable"
+"""The attribute of a coordinate that labels only one of the variables in a Dataset of maps."""
 _UNKNOWN = "?"
 """In place of the digest of labels that are too many to load. It equals no other."""
 
@@ -94,20 +99,35 @@ def on_grids(
                 maps[field.name] = maps[field.name].assign_coords(_indexed(field.context))
         if len(maps) == 1:
             return maps.popitem()[1].rename(f"{leading}s")
-        # In a Dataset, one variable's level would be that of all.
-        common = set.intersection(*({*array.coords} for array in maps.values()))
-        named = [
-            array.rename(name or "unnamed").drop_vars(
-                [key for key, coord in array.coords.items() if not (coord.ndim or key in common)]
-            )
-            for name, array in maps.items()
-        ]
-        return xr.merge(named, compat="minimal", join="exact")
+        named = [_own_labels(name or "unnamed", array, maps) for name, array in maps.items()]
+        return xr.merge(named, compat="override", join="exact")
     except ValueError as error:
         raise InputError(
             f"The features do not lie on one grid ({error}): give the variables of different "
-            "grids different names and dimensions."
+            "grids different names and dimensions, and all parts of a grid in one order."
         ) from error
+
+
+def _own_labels(
+    name: Hashable, array: xr.DataArray, maps: Mapping[Hashable, xr.DataArray]
+) -> xr.DataArray:
+    """Put the variable's name before each coordinate that a Dataset would lend to another."""
+
+    def is_shared(key: Hashable, ours: xr.Variable, other: xr.DataArray) -> bool:
+        if key not in other.coords:
+            return not {*ours.dims} <= {*other.dims}
+        if key in array.dims:
+            return True  # or they lie on two grids, which is refused
+        theirs = other.coords[key].variable
+        return ours.sizes == theirs.sizes and not first_difference(
+            ours, theirs.transpose(*ours.dims)
+        )
+
+    for key, coord in [*array.coords.items()]:
+        if not all(is_shared(key, coord.variable, own) for own in maps.values()):
+            own = xr.Variable(coord.dims, coord.data, coord.attrs | {OWNER: str(name)})
+            array = array.drop_vars([key]).assign_coords({f"{name}_{key}": own})
+    return array.rename(name)
 
 
 def _coords(field: Field) -> xr.Coordinates:
@@ -129,11 +149,12 @@ def _joined(parts: list[xr.DataArray]) -> xr.DataArray:
     parts = [part.drop_vars({*part.coords} - shared) for part in parts]
     parts = [part.transpose(*parts[0].dims) for part in parts]
     along, *across = _dimensions_to_join(parts)
-    if across and along in shared:  # tiles, which are first joined into strips
-        strips: dict[str, list[xr.DataArray]] = {}
-        for part in parts:
-            strips.setdefault(digest_of_labels(part[along].to_numpy()), []).append(part)
-        parts = [*map(_joined, strips.values())]
+    if across and along in shared:  # tiles, or parts of levels, which are first joined into strips
+        for name in (name for name in across if name in shared):
+            order = Design.of(digest_of_labels(np.atleast_1d(part[name])) for part in parts).order
+            parts = [parts[at] for at in order]
+        strips = Design.of(digest_of_labels(np.atleast_1d(part[along])) for part in parts)
+        parts = [_joined([parts[at] for at in own]) for own in strips.members]
     joined = xr.concat(parts, along, coords="different", compat="equals", join="exact")
     return joined.transpose(parts[0].dims[0], ...)  # xarray puts a new dimension first
 
@@ -154,11 +175,31 @@ def _dimensions_to_join(parts: Sequence[xr.DataArray]) -> list[Hashable]:
         return dim in first.coords and any(map(differs, names))
 
     dims = first.dims[1:]
-    if split := [*filter(is_split, dims)]:
-        return split
-    unlabelled = [dim for dim in dims if dim not in first.coords]
     scalars = [name for name, coord in first.coords.items() if not coord.ndim and differs(name)]
-    return [*unlabelled, *scalars, "part"][:1]
+    if split := [*filter(is_split, dims)]:
+        # A level comes again in each piece of the grid, as the number of a chromosome does not.
+        counts = {n: Design.of(str(part[n].to_numpy()) for part in parts).sizes for n in scalars}
+        return [
+            *(n for n in scalars if dims[1:] and counts[n].min() == counts[n].max() > 1),
+            *split,
+        ]
+    unlabelled = [dim for dim in dims if dim not in first.coords]
+    places = [n for n, coord in first.coords.items() if coord.ndim > 1 and coord.dtype.kind == "f"]
+    if moved := [name for name in places if differs(name)]:
+        return sorted(unlabelled, key=partial(_gap, first, others[0], moved))[:1] or ["part"]
+    is_one_grid = bool(dims[1:]) and (bool(places or scalars) or AFFINE in first.coords)
+    return [*([] if is_one_grid else unlabelled), *scalars, "part"][:1]
+
+
+def _gap(one: xr.DataArray, other: xr.DataArray, names: Sequence[Hashable], dim: Hashable) -> float:
+    """Measure how far two pieces of a curvilinear grid are from meeting along a dimension."""
+    ends, starts = ({dim: at} for at in (-1, 0))
+    steps = (
+        one[name].variable.isel(ends, missing_dims="ignore")
+        - other[name].variable.isel(starts, missing_dims="ignore")
+        for name in names
+    )
+    return sum(float(abs(step).mean()) for step in steps)
 
 
 def _finished(array: xr.DataArray) -> xr.DataArray:

@@ -20,7 +20,8 @@ from hdcov_dask.matrix.affines import check_affines
 from hdcov_dask.matrix.boxes import boxes_of, tile, whole
 from hdcov_dask.matrix.decoding import decode
 from hdcov_dask.matrix.features import align
-from hdcov_dask.matrix.orientation import Labelled
+from hdcov_dask.matrix.orientation import FILE, Labelled
+from hdcov_dask.matrix.sources import closed_after
 from hdcov_dask.readers.tables.files import is_table, open_table, peel, read_content
 
 Opener: TypeAlias = Callable[[Data, ReadOptions], list[Labelled]]
@@ -50,7 +51,7 @@ def _masks(mask: Any, matrix: Matrix, open_file: Opener) -> list[Any]:
                 f"mask={os.fspath(mask)!r} is neither a file nor a variable over the features. "
                 f"Those are: {listing(matrix.fields[0].context.variables) or 'none'}."
             )
-        reading = ReadOptions(storage_options=matrix.options.storage_options)
+        reading = ReadOptions(sample_dim=FILE, storage_options=matrix.options.storage_options)
         mask = (
             _of_table(mask, reading)
             if is_table(mask)
@@ -75,16 +76,15 @@ def _of_array(found: list[Labelled], matrix: Matrix) -> Mask | xr.DataArray:
     array, source = found[0], found[0].source
     check_affines(matrix.fields[0].context, array.context, "The affines of the data and the mask")
     keep = np.empty(source.shape, dtype=bool)
-    for box in boxes_of(tile(whole(source.shape), source.edges, 2**22)):
-        stored = source.peek(box)
-        values = decode(stored.reshape(1, -1), array.decoding).reshape(stored.shape)
-        keep[box] = (values != 0) & (values == values)
-    if source.close is not None:
-        source.close()
-    if array.dims is None:
-        return keep
-    coords = {dim: array.context[dim] for dim in array.dims if dim in array.context.coords}
-    return xr.DataArray(keep, coords, array.dims).squeeze(drop=True)
+    with closed_after(source.close):
+        for box in boxes_of(tile(whole(source.shape), source.edges, 2**22)):
+            stored = source.peek(box)
+            values = decode(stored.reshape(1, -1), array.decoding).reshape(stored.shape)
+            keep[box] = (values != 0) & (values == values)
+        if array.dims is None:
+            return keep
+        coords = {dim: array.context[dim] for dim in array.dims if dim in array.context.coords}
+        return xr.DataArray(keep, coords, array.dims).squeeze(drop=True).load()
 
 
 def _of_table(path: Any, options: ReadOptions) -> Any:

@@ -8,6 +8,7 @@ from functools import partial, reduce
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import xarray as xr
 from xarray.backends import CachingFileManager, NetCDF4DataStore
 
@@ -50,7 +51,7 @@ def open_arrays(thing: Data, options: ReadOptions) -> list[Labelled]:
         array.source.path, array.source.close = path, close
         array.source.closes_after_reads = is_mapped  # or all that was read would count as memory
         encoding = array.context[str(array.name).rpartition("/")[2]].encoding
-        if encoding["dtype"].kind == "f" and "_FillValue" not in encoding:
+        if np.dtype(encoding["dtype"]).kind == "f" and "_FillValue" not in encoding:
             # The slabs of released checkpoints leave room for this mask, and for no other.
             steps = tuple((name.replace("invalid code", "mask"), v) for name, v in array.decoding)
             arrays[at] = replace(array, decoding=steps)
@@ -74,6 +75,8 @@ def _open_mapped(path: str, mode: Literal["r"]) -> Any:
     import netCDF4
 
     with Path(path).open("rb") as file:
+        if not file.read(1):
+            raise OSError("it is empty")
         mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
     return netCDF4.Dataset(path, mode, memory=mapped)
 

@@ -1,5 +1,7 @@
 """Several stores that split the features, and two sets of samples over the same features."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -199,7 +201,10 @@ def test_effects_of_parts_on_one_grid(along, n_parts):
 def test_tiles_give_the_maps_of_the_whole():
     whole = maps(0)
     tiles = [whole[:, a, b] for b in (slice(4), slice(4, 6)) for a in (slice(1), slice(1, 4))]
-    xr.testing.assert_allclose(components(tiles), components(whole))
+    expected = components(whole)
+    xr.testing.assert_allclose(components(tiles), expected)
+    for order in itertools.permutations(tiles):
+        xr.testing.assert_allclose(components([*order]).sortby(["lat", "lon"]), expected)
 
 
 def test_features_without_distinct_names_go_by_their_other_coordinates():
@@ -223,7 +228,38 @@ def test_variables_and_levels_are_matched_in_any_order(parts):
 
 
 def test_a_level_is_not_given_to_another_variable():
-    assert "lev" not in components([maps(0, "t", lev=850), maps(1, "u")])["u"].coords
+    found = components([maps(0, "t", lev=850), maps(1, "u")])
+    assert ("lev" in found.coords, found["t_lev"]) == (False, 850)
+
+
+def test_each_variable_keeps_its_own_labels_among_the_top_features():
+    rna, protein = (SITES[:, at : at + 3].drop_vars("site").copy() for at in (0, 3))
+    rna = rna.rename("rna").assign_coords(entrez=("site", [7, 8, 9]), lev=1)
+    parts = [rna, protein.rename("protein").assign_coords(lev=2)]
+    top = hd.anova(parts, "arm", design={"arm": [*"ab"] * 4}, rng=0).top("arm", 6).reset_index()
+    top = top.set_index(["variable", "site"]).sort_index()
+    assert top["lev"].tolist() == [2, 2, 2, 1, 1, 1]
+    assert top.loc["rna", "entrez"].tolist() == [7, 8, 9]
+    assert top.loc["protein", "entrez"].isna().all()
+
+
+def test_pieces_and_levels_of_a_curvilinear_grid():
+    flat = maps(0)
+    whole = flat.drop_vars(["lat", "lon"]).assign_coords(
+        north=(flat.lat + flat.lon / 100).variable, east=(flat.lat / 100 + 20 * flat.lon).variable
+    )
+    for parts in ([whole[..., :3], whole[..., 3:]], [whole[:, :2], whole[:, 2:]]):
+        xr.testing.assert_allclose(components(parts), components(whole))
+    levels = [(whole**power).assign_coords(lev=power) for power in (1, 2)]
+    xr.testing.assert_allclose(
+        components(levels), components(xr.concat(levels, "lev"), sample_dim="sample")
+    )
+
+
+def test_levels_that_are_cut_into_strips():
+    levels = [maps(0, lev=850), maps(1, lev=500)]
+    parts = [own[:, half] for half in (slice(2), slice(2, 4)) for own in levels]
+    xr.testing.assert_allclose(components(parts), components(xr.concat(levels, "lev")))
 
 
 def test_a_part_without_names_beside_one_with_them():

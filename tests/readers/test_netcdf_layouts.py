@@ -1,5 +1,6 @@
 """Versions of the same samples along a dimension, and variables in groups."""
 
+import os
 import subprocess
 import sys
 
@@ -8,9 +9,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from dask.callbacks import Callback
 
 import hdcov_dask as hd
-from tests.inputs import N, check, field, refused, rows, saved
+from tests.inputs import N, check, field, noise, refused, rows, saved
 
 
 def versions(data, places, dim="expver"):
@@ -131,3 +133,29 @@ def test_files_in_other_units_draw_a_warning(tmp_path):
     data[4:].assign_attrs(units="degC").to_netcdf(tmp_path / "2.nc")
     with pytest.warns(hd.AssumptionWarning, match="1.nc has the units 'K', and .*2.nc 'degC'"):
         check(tmp_path / "?.nc", rows(data))
+
+
+@pytest.mark.parametrize("name", ["mask.nc", "mask.zarr"])
+@pytest.mark.parametrize("dtype", [bool, "i1"])
+def test_a_mask_of_one_dimension_in_a_store(tmp_path, name, dtype):
+    genes = [f"g{j}" for j in range(20)]
+    data = xr.DataArray(noise(N, 20), {"gene": genes}, ("sample", "gene"))
+    mask = xr.DataArray((np.arange(20) % 2).astype(dtype), {"gene": genes}, name="kept")[::-1]
+    mask.to_netcdf(tmp_path / name) if name == "mask.nc" else saved(mask, tmp_path / name)
+    check(data, data[:, 1::2], mask=tmp_path / name)
+    mask.to_netcdf(tmp_path / "mask.nc")  # which fails if it was left open
+
+
+def test_a_file_that_changes_during_the_pass(tmp_path):
+    field().to_netcdf(path := tmp_path / "a.nc")
+    with Callback(start=lambda graph: os.utime(path, ns=(0, 0))):
+        refused("a.nc changed while it was read", path)
+
+
+def test_a_file_with_strings_that_is_emptied_between_passes(tmp_path):
+    data = field().rename(time="sample").assign_coords(sample=[*"abcdefgh"])
+    data.to_netcdf(path := tmp_path / "a.nc")
+    found = hd.pca(path, 2)
+    path.write_bytes(b"")
+    with pytest.raises(hd.InputError, match=r"a\.nc is corrupt"):
+        found.components.compute()

@@ -27,7 +27,7 @@ from hdcov_dask.engine.compute.reductions import Reduction, State
 from hdcov_dask.engine.second_pass import Reopened, by_feature
 from hdcov_dask.maths import linear
 from hdcov_dask.maths.linear import Question
-from hdcov_dask.matrix.grids import on_grids
+from hdcov_dask.matrix.grids import OWNER, on_grids
 
 _ROWS_AT_ONCE = 128
 """So many basis vectors times a panel stay in the cache."""
@@ -165,8 +165,15 @@ def top_features(maps: xr.DataArray | xr.Dataset, term: PosedTerm, n: int) -> pd
         chosen = stack.coords.to_dataset().isel(
             {dim: xr.Variable("rank", own) for dim, own in at.items()}, missing_dims="ignore"
         )
-        labels = at | {key: own.to_numpy() for key, own in chosen.coords.items() if own.ndim}
+        labels: dict[Hashable, Any] = {**at}
+        for key, own in chosen.coords.items():
+            if own.attrs.get(OWNER) == str(name):
+                labels[str(key).removeprefix(f"{name}_")] = own.to_numpy()[()]
+            elif own.ndim and OWNER not in own.attrs:
+                labels[key] = own.to_numpy()
         index = pd.DataFrame(labels if name is None else {"variable": name, **labels})
+        if name is not None:  # or another variable's gaps would turn these into floats
+            index = index.astype({key: object for key in index if index[key].dtype.kind in "iu"})
         tables.append((index, pd.DataFrame(values[:, order].T, columns=titles)))
     index, table = (pd.concat(own, ignore_index=True) for own in zip(*tables, strict=True))
     keys = index.iloc[:, 0] if index.shape[1] == 1 else pd.MultiIndex.from_frame(index)

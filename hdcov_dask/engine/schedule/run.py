@@ -12,6 +12,8 @@ from dask.optimization import cull
 from tqdm import tqdm
 
 from hdcov_dask.core.design import Design
+from hdcov_dask.core.errors import InputError
+from hdcov_dask.core.identity import file_stamp
 from hdcov_dask.core.secrets import secrets_hidden
 from hdcov_dask.engine.compute.panels import BadValue
 from hdcov_dask.engine.compute.products import mirrored
@@ -31,6 +33,8 @@ def run(
     job: Job, *, checkpoint: Checkpoint | None = None, progress: bool | None = None
 ) -> list[Any]:
     """Return the finished result of each reduction."""
+    files = {file for own in job.matrix.sources if own.path is not None for file in own.files}
+    stamps = {file: file_stamp(file) for file in files}
     with secrets_hidden(None, job.matrix.options.storage_options):
         try:
             total = _total(job, checkpoint, progress)
@@ -38,6 +42,9 @@ def run(
             raise fault.labelled(job.matrix) from None
         finally:
             job.clean_up()
+    if changed := [file for file, stamp in stamps.items() if file_stamp(file) != stamp]:
+        # HDF5 reads what a file has lost as zeros.
+        raise InputError(f"{changed[0]} changed while it was read: read it again once it is whole.")
     return [r.finish(state) for r, state in zip(job.reductions, total, strict=True)]
 
 
