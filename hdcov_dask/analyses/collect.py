@@ -64,19 +64,29 @@ def open_study(
 
 
 def summary_of(
-    opened: Summary | Matrix, design: Design, structures: Sequence[Structure] | None = None
+    opened: Summary | Matrix,
+    design: Design,
+    structures: Sequence[Structure] | None = None,
+    *,
+    audited: Design | None = None,
+    **running: Any,
 ) -> Summary:
-    """Make the pass, if it is still to be made. The audit is then of the design's residuals."""
+    """Make the pass, if it is still to be made. The audit is then of the design's residuals.
+
+    Or of those of `audited`, a fuller design. `running` holds any checkpoint and progress.
+    """
+    audited = audited or design
     if isinstance(opened, Summary):
-        summary = audited_again(opened, design)
+        summary = _audited_again(opened, audited)
     else:
         termed = design.without_covariates() if structures is None else design
-        summary = summarize_matrix(opened, termed, structures or (), audited=design)
+        audited = audited if audited is design or audited.projector.u_dof else design
+        summary = summarize_matrix(opened, termed, structures or (), audited=audited, **running)
     check_noise_is_left(summary, design)
     return summary
 
 
-def audited_again(summary: Summary, design: Design) -> Summary:
+def _audited_again(summary: Summary, design: Design) -> Summary:
     """See whether covariates explain why neighbouring samples were alike, and warn if not."""
     if summary.audit.serial_correlation is None or not design.has_covariates:
         return summary

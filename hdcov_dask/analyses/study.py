@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hdcov_dask.analyses.collect import audited_again, check_noise_is_left, open_study
+from hdcov_dask.analyses.collect import open_study, summary_of
 from hdcov_dask.analyses.covariance import structures_for
 from hdcov_dask.analyses.covariance.findings import chosen_methods
 from hdcov_dask.analyses.means.terms import find_term
@@ -17,7 +17,6 @@ from hdcov_dask.core.errors import InputError, listing, warn
 from hdcov_dask.core.labels import coordinate, is_missing
 from hdcov_dask.core.options import Data, Groups, ReadOptions, names_in
 from hdcov_dask.core.samples import label_text, take_samples
-from hdcov_dask.engine.summarize import summarize_matrix
 from hdcov_dask.readers.formulas import in_formula, terms_of, with_covariates
 from hdcov_dask.readers.labels import partition
 from hdcov_dask.summary import Summary, is_saved_summary
@@ -55,19 +54,14 @@ def read_study(
         within = _within_strata(within, blocks, _factor(strata, "strata", samples))
     methods, wanted = chosen_methods(methods, within.formula), _wanted(top_features, design, model)
 
-    whole = _everything(within, model, blocks)
-    if isinstance(opened, Summary):
-        summary = audited_again(opened, whole)
-    else:
-        summary = summarize_matrix(
-            opened,
-            within,
-            [] if within.has_covariates else structures_for(methods),
-            audited=whole if whole.projector.u_dof else within,
-            checkpoint=reading.get("checkpoint"),
-            progress=reading.get("progress"),
-        )
-    check_noise_is_left(summary, within)
+    summary = summary_of(
+        opened,
+        within,
+        [] if within.has_covariates else structures_for(methods),
+        audited=_everything(within, model, blocks),
+        checkpoint=reading.get("checkpoint"),
+        progress=reading.get("progress"),
+    )
     return Study(
         summary=summary,
         design=design,

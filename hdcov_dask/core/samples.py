@@ -206,6 +206,8 @@ def needs_text(values: Array) -> bool:
 def as_text(values: Array) -> Array:
     """Spell each value as a Python string, which is empty if the value is missing."""
     objects = values.astype(object)
+    if pd.api.types.infer_dtype(objects.ravel(), skipna=False) == "string":
+        return objects
     return np.where(pd.isna(objects), "", np.frompyfunc(str, 1, 1)(objects))
 
 

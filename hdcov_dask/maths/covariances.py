@@ -58,6 +58,11 @@ def own_spreads(gram: Floats, design: Design) -> Floats:
     return design.projector.own_levels(residual_squares(gram, design.projector))
 
 
+def group_variances(gram: Floats, design: Design) -> Floats:
+    """Estimate each group's total variance."""
+    return design.indicators.T @ own_spreads(gram, design) / design.sizes
+
+
 def observed_traces(gram: Floats, design: Design) -> Floats:
     """Return `cross_traces` of the groups as they are. Covariates leave them a little low."""
     hollow = u_centre(gram, design.projector)

@@ -44,6 +44,11 @@ def first_difference(ours: xr.Variable, theirs: xr.Variable) -> str | None:
     return None
 
 
+def are_equal(ours: xr.Variable, theirs: xr.Variable) -> bool:
+    """Tell whether two variables hold the same labels, in any order of their dimensions."""
+    return ours.sizes == theirs.sizes and not first_difference(ours, theirs.transpose(*ours.dims))
+
+
 def are_names(coords: Mapping[Any, xr.DataArray], dim: Hashable) -> bool:
     """Tell whether a dimension's labels identify its features, as "." and 0, 1, 2 do not."""
     if dim not in coords:

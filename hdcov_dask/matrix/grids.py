@@ -15,7 +15,13 @@ from hdcov_dask.core.errors import InputError
 from hdcov_dask.core.identity import digest_of_labels
 from hdcov_dask.matrix import Field
 from hdcov_dask.matrix.affines import AFFINE
-from hdcov_dask.matrix.features import LONGEST_LOADED, are_names, first_difference, lazily
+from hdcov_dask.matrix.features import (
+    LONGEST_LOADED,
+    are_equal,
+    are_names,
+    first_difference,
+    lazily,
+)
 from hdcov_dask.summary.terms import Grid
 
 OWNER = "of_variable"
@@ -116,15 +122,12 @@ def _own_labels(
     def is_shared(key: Hashable, ours: xr.Variable, other: xr.DataArray) -> bool:
         if key not in other.coords:
             return not {*ours.dims} <= {*other.dims}
-        if key in array.dims:
-            return True  # or they lie on two grids, which is refused
-        theirs = other.coords[key].variable
-        return ours.sizes == theirs.sizes and not first_difference(
-            ours, theirs.transpose(*ours.dims)
-        )
+        # A dimension's own labels stay: if they differ there are two grids, which is refused.
+        return key in array.dims or are_equal(ours, other.coords[key].variable)
 
+    others = [other for other in maps.values() if other is not array]
     for key, coord in [*array.coords.items()]:
-        if not all(is_shared(key, coord.variable, own) for own in maps.values()):
+        if not all(is_shared(key, coord.variable, other) for other in others):
             own = xr.Variable(coord.dims, coord.data, coord.attrs | {OWNER: str(name)})
             array = array.drop_vars([key]).assign_coords({f"{name}_{key}": own})
     return array.rename(name)

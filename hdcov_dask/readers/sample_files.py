@@ -16,7 +16,7 @@ from hdcov_dask.core.samples import differing, label_text, labelled_samples
 from hdcov_dask.core.types import Array
 from hdcov_dask.matrix import Field, Layout, Matrix
 from hdcov_dask.matrix.boxes import Box, column_edges, whole
-from hdcov_dask.matrix.features import first_difference
+from hdcov_dask.matrix.features import are_equal
 from hdcov_dask.matrix.joining import matched_by_label
 from hdcov_dask.matrix.orientation import BY_FILE, FILE, Labelled, Orientation, spelled, to_matrix
 from hdcov_dask.matrix.sources import Read, Source, closed_after
@@ -80,10 +80,7 @@ def _shared(first: xr.Dataset, last: xr.Dataset) -> xr.Dataset:
     """Keep the variables that describe the grid, as a cell's area does, and not one sample."""
 
     def is_shared(name: Hashable) -> bool:
-        ours, theirs = first.variables[name], last.variables.get(name)
-        if theirs is None or ours.sizes != theirs.sizes:
-            return False
-        return first_difference(ours, theirs.transpose(*ours.dims)) is None
+        return name in last.variables and are_equal(first.variables[name], last.variables[name])
 
     return first.drop_vars([name for name in first.data_vars if not is_shared(name)])
 

@@ -24,8 +24,8 @@ from hdcov_dask.core.samples import (
 from hdcov_dask.core.types import Array, Ints, Mask
 from hdcov_dask.readers.tables import is_table, sheet_table, unused_name
 from hdcov_dask.readers.tables.grid import is_counting
-from hdcov_dask.readers.tables.labels import typed, untitled
-from hdcov_dask.readers.tables.names import is_identifier, is_plain_number, keyword
+from hdcov_dask.readers.tables.labels import typed
+from hdcov_dask.readers.tables.names import is_identifier, is_plain_number, keyword, untitled
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?[./]\d\d?[./]\d{2,4}")
 _INDEX = object()

@@ -13,7 +13,6 @@ import xarray as xr
 import zarr
 from dask.task_spec import List, Task, TaskRef
 from numcodecs import Blosc
-from pandas.api.types import infer_dtype
 
 from hdcov_dask.core.errors import InputError, WorkerError, listing, warn
 from hdcov_dask.core.options import Data, Groups, ReadOptions
@@ -251,9 +250,7 @@ def write_text(store: Path, name: str, variable: xr.Variable, chunks: tuple[int,
     step = chunks[0] * max(1, LONGEST_LOADED * len(variable) // (4 * chunks[0] * variable.size))
     for start in range(0, variable.shape[0], step):
         part = variable[start : start + step].to_numpy()
-        is_plain = part.dtype == np.dtypes.StringDType() or (
-            part.dtype == object and infer_dtype(part.ravel(), skipna=False) == "string"
-        )
+        is_plain = part.dtype == np.dtypes.StringDType()
         array[start : start + step] = part if is_plain else as_text(part)
 
 

@@ -155,7 +155,7 @@ def compare_covariances(
     if blocks is not None:
         _doubt_blocks(summary, model, within, blocks)
     scatter = pooled_scatter(summary, within)
-    variances = model.indicators.T @ covariances.own_spreads(summary.gram, within) / model.sizes
+    variances = covariances.group_variances(summary.gram, within)
     if (flat := variances <= 1e-12 * scatter.trace).any():
         raise InputError(
             f"Group {listing(np.array(model.names, object)[flat])} has no variance of its own: its "

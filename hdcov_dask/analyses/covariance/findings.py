@@ -32,7 +32,7 @@ from hdcov_dask.analyses.results import (
     percent,
 )
 from hdcov_dask.core.errors import check_choice
-from hdcov_dask.maths.covariances import own_spreads
+from hdcov_dask.maths.covariances import group_variances
 
 _OFFERED = {
     "identity": IDENTITY_METHODS,
@@ -231,7 +231,6 @@ def _compare(study: Study) -> CovarianceComparison:
     check_comparable(design, strata)
     options = "equal", study.n_permutations, generator(study.seed)
     test = compare_covariances(summary, design, strata, *options)
-    spreads = own_spreads(summary.gram, within_blocks(design, strata))
-    variances = design.indicators.T @ spreads / design.sizes
+    variances = group_variances(summary.gram, within_blocks(design, strata))
     least, *_, most = (str(design.names[at]) for at in variances.argsort())
     return CovarianceComparison(test, (most, least))

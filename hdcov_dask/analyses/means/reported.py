@@ -146,8 +146,8 @@ def terms_in_report(study: Study) -> TermTests:
 
 def _is_same(one: ModelTerm, other: ModelTerm) -> bool:
     """Tell whether two terms are one, however they are written."""
-    spans = (design_of([own], None, len(own.columns)) for own in (one, other))
-    return one.variables == other.variables and next(spans) == next(spans)
+    ours, theirs = (design_of([own], None, len(own.columns)) for own in (one, other))
+    return one.variables == other.variables and ours == theirs
 
 
 def _pose_term(study: Study, name: str) -> PosedTerm:
@@ -231,7 +231,7 @@ def _compare(study: Study) -> PairwiseTests:
     """Test every pair, by default with as many permutations as Holm's correction needs."""
     compared, alpha = comparison_of(study), study.alpha
     summary, n_groups = compared.summary, compared.design.n_groups
-    question = pose_groups(compared.design, compared.strata).question
+    term = pose_groups(compared.design, compared.strata)
     if (n_resamples := study.n_resamples) is None:
         n_pairs = math.comb(n_groups, 2)
         if n_groups > _MOST_GROUPS:
@@ -240,8 +240,8 @@ def _compare(study: Study) -> PairwiseTests:
                 f"set n_resamples (--n-resamples) above {n_pairs / alpha:,.0f} to test them all."
             )
         n_resamples = max(study.n_permutations, min(math.ceil(2 * n_pairs / alpha), 99_999))
-    share = linear.explained(question, summary.gram) / summary.gram.trace()
-    found = permute_pairs(compared, n_resamples, study.seed)
+    share = linear.explained(term.question, summary.gram) / summary.gram.trace()
+    found = permute_pairs(replace(compared, term=term), n_resamples, study.seed)
     return replace(found, _share=float(share), _inseparable=_inseparable(study))
 
 

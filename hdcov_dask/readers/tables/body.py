@@ -31,6 +31,7 @@ from hdcov_dask.readers.tables.names import (
     is_number_like,
     missing_spellings,
     plain_digits,
+    untitled,
 )
 from hdcov_dask.readers.tables.outline import Outline, find_outline
 
@@ -255,7 +256,7 @@ class _Columns:
             if j == outline.name_column:
                 rows.title, rows.names = self.titles[j], values
             else:
-                rows.add(self.titles[j] or f"column {j + 1}", _with_blanks(values))
+                rows.add(self.titles[j] or untitled(j), _with_blanks(values))
         for name, text in outline.label_rows:
             columns.add(name, _with_blanks(self._row(text)[is_data]))
         return Grid(spool, rows, columns, outline.format)

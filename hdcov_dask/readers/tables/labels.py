@@ -21,6 +21,7 @@ from hdcov_dask.readers.tables.names import (
     is_number_like,
     is_plain_number,
     plain_digits,
+    untitled,
 )
 
 _Lines = dict[int, list[str]]
@@ -109,11 +110,6 @@ def read_sheet(path: StrPath) -> pd.DataFrame:
     table = table.loc[:, table.notna().any().to_numpy() | [*map(bool, titles)]]
     table.attrs["is_text"] = True
     return table
-
-
-def untitled(position: int) -> str:
-    """Return what a sheet's column is called if it has no title."""
-    return f"column {position + 1}"
 
 
 def typed(column: "pd.Series[Any]") -> "pd.Series[Any]":

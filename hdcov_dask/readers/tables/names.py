@@ -221,6 +221,11 @@ def stem(name: str) -> str:
     return re.sub(r"\d+", "0", name)
 
 
+def untitled(position: int) -> str:
+    """Return what a column is called if it has no title."""
+    return f"column {position + 1}"
+
+
 def unused_name(name: str, taken: Collection[str]) -> str:
     """Number a name, if need be, so that it is not among those taken."""
     numbered = (f"{name}_{number}" for number in range(2, len(taken) + 3))
